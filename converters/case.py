@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from pydicom import Dataset
 from scipy import sparse
 
+from converters.factored import Factored
 from converters.geometry import Floats, Grid, Integers, Shape, Volume
 from converters.stored import StoredProblem
 
@@ -50,14 +51,24 @@ class Scattered:
     inside_zyx: NDArray[np.bool_]  # the voxels of the grid that may have dose
 
 
-@dataclass(frozen=True, eq=False)
+class _MultipliedOut:
+    """A field that takes a matrix or its factors, and reads as the matrix."""
+
+    def __get__(self, influence: "Influence | None", owner: type) -> sparse.csr_array:
+        return influence.factors.product if influence else self
+
+    def __set__(self, influence: "Influence", matrix: sparse.csr_array | Factored) -> None:
+        vars(influence)["_factors"] = Factored.of(matrix)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Influence:
     """Dose per unit weight, finite and not negative, with one column per beamlet.
 
     The dose is exported on `grid`. Without a `layout`, the matrix has one row per voxel of it.
     """
 
-    matrix: sparse.csr_array
+    matrix: sparse.csr_array  # may be given as `Factored`
     grid: Grid
     per_fraction: bool  # whether `matrix @ weights` is Gy per fraction or Gy over the whole course
     scenarios: tuple[sparse.csr_array, ...] = ()  # under errors or in other phases; each shaped like `matrix`
@@ -65,9 +76,17 @@ class Influence:
     sample_density: int = 1  # small structures get this many times the points that an optimiser can afford
     generic: bool = False  # computed for a beam that models no commissioned machine
 
+    @property
+    def factors(self) -> Factored:
+        """The matrix as it is held. For computed beams, `matrix` is many times larger."""
+        return vars(self)["_factors"]
+
     def repeats(self, fractions: int | None) -> int:
         """The times that its weights are delivered in a course."""
         return fractions if fractions and self.per_fraction else 1
+
+
+setattr(Influence, "matrix", _MultipliedOut())  # noqa: B010  (in the class, it would count as a default)
 
 
 @dataclass(frozen=True, eq=False)

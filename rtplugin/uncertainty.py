@@ -65,7 +65,7 @@ def uncertainty_set(protocol: Protocol, wanted: Uncertainty, influence: Influenc
         other, sources = supplied.influence, supplied.sources
         if (
             not other
-            or other.matrix.shape != influence.matrix.shape
+            or other.matrix.shape != influence.factors.shape
             or not other.grid.coincides_with(influence.grid)
         ):
             raise InputError(

@@ -72,7 +72,7 @@ def _case(root: Section) -> Case:
     warnings = list(root.texts("warnings")) if "warnings" in root else []
     influence = read_influence(root.section("influence")) if "influence" in root else None
     structures = read_structures(root, influence.grid if influence else None, warnings)
-    numbers, columns = {one.number for one in structures}, influence.matrix.shape[1] if influence else None
+    numbers, columns = {one.number for one in structures}, influence.factors.shape[1] if influence else None
     if influence and isinstance(influence.layout, Scattered) and not numbers >= set(influence.layout.rows):
         raise root.error("influence/structure_rows", "holds the number of no structure")
     ct, dose = (read_volume(root.section(name)) if name in root else None for name in ("ct", "dose"))
@@ -97,7 +97,7 @@ def _case(root: Section) -> Case:
 def _weights(root: Section, influence: Influence | None) -> Floats | None:
     if "weights" not in root or influence is None:
         return None
-    weights = root.floats("weights", (influence.matrix.shape[1],))
+    weights = root.floats("weights", (influence.factors.shape[1],))
     if weights.min() < -1e-6 * weights.max():  # optimisers end slightly beyond their bounds
         raise root.error("weights", "holds negative values")
     return weights

@@ -44,8 +44,8 @@ def read_workspace(paths: Sequence[Path]) -> Part:
     influence, beams, weights = None, tuple[Beam, ...](), None
     if dij:
         influence = read_influence(dij, ct_grid, warnings)
-        beams = read_beams(dij, stf, pln, influence.matrix.shape[1], warnings)
-        weights = _weights(variables.get("resultGUI"), influence.matrix.shape[1], warnings)
+        beams = read_beams(dij, stf, pln, influence.factors.shape[1], warnings)
+        weights = _weights(variables.get("resultGUI"), influence.factors.shape[1], warnings)
     stored_fractions = pln.get("numOfFractions") if pln else None
     fractions = int(stored_fractions.integers(1, MOST_FRACTIONS, 1)[0]) if stored_fractions else None
     rbe = prescribed_rbe(dij, pln, warnings) if dij else 1.0

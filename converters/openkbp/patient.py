@@ -58,7 +58,7 @@ def read_openkbp(paths: Sequence[Path]) -> Part:
         if not any(role_of(name, None) == "body" for name in masks):
             masks["Body"] = np.flatnonzero(np.diff(influence.matrix.indptr))
         if path := folder.get(BEAMLETS):
-            beams = read_beams(path, influence.matrix.shape[1])
+            beams = read_beams(path, influence.factors.shape[1])
             warnings.append(
                 f"{path.name} gives no beamlet size. Fluence maps are drawn as if it were "
                 f"{NOMINAL_BEAMLET_MM:g} mm; the dose does not depend on it."

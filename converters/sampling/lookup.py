@@ -23,11 +23,11 @@ def sample(
     met = np.flatnonzero(bin_cc)
     centres_mm = np.column_stack([np.bincount(bins, volumes_cc * axis)[met] for axis in points_mm.T])
     rows = met + NO_ROW
-    index_type = sparse.get_index_dtype(maxval=influence.matrix.shape[0] + 1)
+    index_type = sparse.get_index_dtype(maxval=influence.factors.shape[0] + 1)
     dosed = np.flatnonzero(rows != NO_ROW).astype(index_type)
     operator = sparse.csr_array(
         (np.ones(len(dosed)), (dosed, rows[dosed].astype(index_type))),
-        shape=(len(rows), influence.matrix.shape[0]),
+        shape=(len(rows), influence.factors.shape[0]),
     )
     return Samples(operator, bin_cc[met], centres_mm / bin_cc[met, None], outside_cc=float(bin_cc[0]))
 

@@ -34,10 +34,10 @@ def sample(
             own_mm = layout.points_mm[np.array(layout.rows.get(other.number, ()), dtype=np.intp)]
             rows = rows[~_within(layout.points_mm[rows], contours, own_mm)]
     count = len(rows) if volume_cc > 0 else 0
-    index_type = sparse.get_index_dtype(maxval=influence.matrix.shape[0])
+    index_type = sparse.get_index_dtype(maxval=influence.factors.shape[0])
     operator = sparse.csr_array(
         (np.ones(count), rows[:count].astype(index_type), np.arange(count + 1, dtype=index_type)),
-        shape=(count, influence.matrix.shape[0]),
+        shape=(count, influence.factors.shape[0]),
     )
     return Samples(operator, np.full(count, volume_cc / max(count, 1)), layout.points_mm[rows[:count]], 0.0)
 

@@ -60,8 +60,8 @@ def _matrix(influence: Influence) -> dict[str, Any]:
     return {
         "grid": _grid(influence.grid),
         "layout": _layout(influence),
-        "rows": influence.matrix.shape[0],
-        "beamlets": influence.matrix.shape[1],
+        "rows": influence.factors.shape[0],
+        "beamlets": influence.factors.shape[1],
         "scenarios": 1 + len(influence.scenarios),
         "non_zeros": int(influence.matrix.nnz),
         "per_fraction": influence.per_fraction,
@@ -106,7 +106,7 @@ def _grid_in_words(grid: Grid) -> str:
 
 def _matrix_in_words(influence: Influence) -> str:
     unit = "Gy per fraction" if influence.per_fraction else "whole-course Gy"
-    return f"{influence.matrix.shape[1]:,} beamlets, {influence.matrix.nnz:,} non-zeros, in {unit}"
+    return f"{influence.factors.shape[1]:,} beamlets, {influence.matrix.nnz:,} non-zeros, in {unit}"
 
 
 def _rows_in_words(influence: Influence) -> str:
@@ -115,7 +115,7 @@ def _rows_in_words(influence: Influence) -> str:
         "lookup": "each shared by voxels of the dose grid",
         "scattered": "at points sampled in the structures",
     }
-    return f"{influence.matrix.shape[0]:,}, {meaning[_layout(influence)]}"
+    return f"{influence.factors.shape[0]:,}, {meaning[_layout(influence)]}"
 
 
 def _scenarios_in_words(influence: Influence) -> str:

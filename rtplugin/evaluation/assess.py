@@ -31,7 +31,7 @@ def assess(
 
     `x` is the weights over the whole course.
     """
-    row_doses = influence.matrix @ x
+    row_doses = influence.factors @ x
     by_structure = {region.structure: region for region in regions}
     entries, checked, warnings = [], [], list[str]()
 

@@ -38,7 +38,7 @@ def prepare(
     influence = _influence(case, inputs)
     if influence.generic:
         warnings.insert(0, GENERIC_BEAM)
-    columns = influence.matrix.shape[1]
+    columns = influence.factors.shape[1]
     stored = None if protocol else case.problem
     if protocol is None and stored is None:
         raise InputError(

@@ -51,7 +51,7 @@ class Task:
 
     @property
     def columns(self) -> int:
-        return self.influence.matrix.shape[1]
+        return self.influence.factors.shape[1]
 
     @property
     def seconds(self) -> float:

@@ -61,7 +61,7 @@ def _mean_dose_outside_targets(task: Task) -> Floats:
     """For each beamlet; over the body or, if there is none, over all other structures."""
     targets = [region.structure for region in task.regions if region.is_target]
     others = [structure for structure in task.case.structures if structure not in targets]
-    volumes = np.zeros(task.influence.matrix.shape[0])
+    volumes = np.zeros(task.influence.factors.shape[0])
     for structure in [other for other in others if other.role == "body"] or others:
         samples = sample_rows(structure, task.influence, targets)
         volumes += samples.volumes_cc @ samples.operator

@@ -51,7 +51,7 @@ def _beam_doses(plan: Plan) -> Iterator[tuple[str, Volume]]:
         weights[beam.columns] = repeats * plan.fluence[beam.columns]
         angles = {"gantry": beam.gantry_deg, "couch": beam.couch_deg}
         name = "".join(f", {part} {angle:g}" for part, angle in angles.items() if angle is not None)
-        yield name, dose_image(influence, influence.matrix @ weights)
+        yield name, dose_image(influence, influence.factors @ weights)
 
 
 def dicom_notes(plan: Plan, export: Export) -> list[str]:

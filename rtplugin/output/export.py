@@ -27,7 +27,7 @@ class Export:
         if case.influence is None:
             return
         self.layout(case).grid_for(case.influence.grid)
-        owners = np.zeros(case.influence.matrix.shape[1], int)
+        owners = np.zeros(case.influence.factors.shape[1], int)
         for beam in case.beams:
             owners[beam.columns] += 1
         if self.beam_doses and (owners[slice(None) if fluence is None else fluence > 0] != 1).any():

@@ -58,7 +58,7 @@ def _subtitle(plan: Plan) -> str:
     counts = {
         "fraction": plan.fractions,
         "beam": len(plan.case.beams),
-        "beamlet": plan.case.influence.matrix.shape[1] if plan.case.influence else 0,
+        "beamlet": plan.case.influence.factors.shape[1] if plan.case.influence else 0,
     }
     parts = [counted(count, noun) for noun, count in counts.items() if count]
     return " · ".join(

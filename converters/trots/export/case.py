@@ -20,7 +20,7 @@ def write_trots(case: Case, path: Path) -> list[str]:
         raise InputError("A TROTS file needs a dose-influence matrix and structures. Add what is missing.")
     notes: list[str] = []
     check_problem(case.problem)
-    beams = beam_fields(case.beams, case.influence.matrix.shape[1], notes)
+    beams = beam_fields(case.beams, case.influence.factors.shape[1], notes)
     ct = whole_number_ct(case, notes)
     doses = Doses(case, case.influence)
     samples = [doses.points_mm(structure) for structure in case.structures]
@@ -45,8 +45,8 @@ def write_trots(case: Case, path: Path) -> list[str]:
     starts = case.problem.start_doses_gy if case.problem else ()
     starts = tuple((table.owned[number], dose_gy) for number, dose_gy in starts if number in table.owned)
     misc = {
-        "size": case.influence.matrix.shape[1],
-        "real": case.influence.matrix.shape[1],
+        "size": case.influence.factors.shape[1],
+        "real": case.influence.factors.shape[1],
         "InitialiseMatrixID": np.array([number for number, _ in starts], float),
         "InitialiseReferenceDose": np.array([dose_gy for _, dose_gy in starts], float),
         "InitialiseRegularisationMatrixID": 0,
