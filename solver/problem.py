@@ -103,3 +103,5 @@ class Problem:
     negligible: float = 1e-3  # the gap is relative to the objective, or to this if that is larger
     start: Vector | None = None  # a guess at `x`
     resume: Checkpoint | None = None  # from a problem with the same variables and limits
+    # The solve may end once the optimum's side of this is known: `optimal` if below, `infeasible` if above.
+    cutoff: float | None = None

@@ -34,7 +34,7 @@ def solve(problem: Problem, settings: Settings | None = None, watcher: Watcher |
                     run.restart(trial.x)
             if run.takes_shortcuts and run.verdict == "stalled":
                 run.restart_plainly()
-            if status := run.verdict or log.limit_reached:
+            if status := _side_of_cutoff(run) or run.verdict or log.limit_reached:
                 return run.solution(status, tuple(log.history))
             run.advance()
             log.record(run)
@@ -46,6 +46,15 @@ def memory_needed(problem: Problem) -> float:
     users = [term.rows if isinstance(term, Hinges) else term for terms in sums for term in terms]
     matrices = {id(u.matrix): u.matrix for u in [*users, *problem.limits] if isinstance(u, Rows | Smooth)}
     return 12.0 * sum(matrix.nnz for matrix in matrices.values()) + 8.0 * problem.columns**2
+
+
+def _side_of_cutoff(run: Run) -> Status | None:
+    cutoff, latest = run.form.problem.cutoff, run.latest
+    if cutoff is None:
+        return None
+    if latest.violation <= run.settings.feasibility and latest.objective < cutoff:
+        return "optimal"
+    return "infeasible" if run.form.convex and latest.bound > cutoff else None
 
 
 def _proves_infeasible(trial: Run, run: Run, log: "Log") -> bool:
