@@ -34,7 +34,8 @@ def ours(case: Case) -> Case:
 
 def uniform_dose(case: Case, points_mm: Floats) -> Floats:
     assert case.influence
-    return trilinear(case.influence.grid, points_mm) @ case.influence.matrix.sum(axis=1)
+    matrix = case.influence.factors
+    return trilinear(case.influence.grid, points_mm) @ (matrix @ np.ones(matrix.shape[1]))
 
 
 def main() -> None:
@@ -52,8 +53,9 @@ def main() -> None:
 
     for name, case, seconds in [("pyRadPlan", theirs, their_seconds), ("rtplugin", computed, our_seconds)]:
         assert case.influence
-        matrix = case.influence.matrix
-        print(f"{name}: {matrix.shape[1]} beamlets, {matrix.nnz:,} non-zeros, {seconds:.2f} s")
+        matrix = case.influence.factors
+        entries = matrix.local.nnz + matrix.spread.nnz
+        print(f"{name}: {matrix.shape[1]} beamlets, {entries:,} non-zeros, {seconds:.2f} s")
     print(f"Ratio: {their_seconds / our_seconds:.1f}")
 
     assert theirs.influence

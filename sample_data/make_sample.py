@@ -12,8 +12,9 @@ from converters.case import Beam, Influence
 from converters.dicom.export import write_study
 from converters.geometry import Floats, Grid
 from rtplugin.beams.depth import density_of
-from rtplugin.beams.engine import Engine, joined, on_grid
+from rtplugin.beams.engine import Engine, on_grid
 from rtplugin.beams.kernel import Kernel
+from rtplugin.beams.lattice import gaussian
 from rtplugin.beams.view import SOURCE_AXIS_MM
 from rtplugin.protocol.model import BeamSetup
 from sample_data.phantom import CT_GRID, body, make_phantom, target
@@ -25,12 +26,12 @@ SMALLEST_ENTRY_GY = 1e-3
 MAT_HEADER = b"MATLAB 5.0 MAT-file, the rtplugin sample".ljust(116)  # SciPy's own holds the date
 
 
-def _primary_only(depth_mm: Floats, distance_mm: Floats) -> Floats:
+def _primary_only(depth_mm: Floats, distance_mm: Floats) -> list[Floats]:
     build_up = -np.expm1(-depth_mm / 3.6)
-    return np.outer(build_up * np.exp(-0.0035 * depth_mm) * (SOURCE_AXIS_MM / distance_mm) ** 2, [1, 0])
+    return [build_up * np.exp(-0.0035 * depth_mm) * (SOURCE_AXIS_MM / distance_mm) ** 2]
 
 
-NARROW = Kernel((3.5, 3.5), 11.5, _primary_only)  # wide scatter would make the file several times larger
+NARROW = Kernel(gaussian(3.5, 21), (), _primary_only)  # scatter would make the file several times larger
 
 
 def make_sample(folder: Path) -> None:
@@ -43,7 +44,7 @@ def make_sample(folder: Path) -> None:
     z, y, x = np.meshgrid(DOSE_GRID.z_mm, DOSE_GRID.y_mm, DOSE_GRID.x_mm, indexing="ij")
     inside = np.ravel([shapely.contains_xy(body(at).buffer(2), x[0], y[0]) for at in DOSE_GRID.z_mm])
     points_mm = np.column_stack([x.ravel(), y.ravel(), z.ravel()])[inside]
-    beams, matrix = joined([engine.field(*angles, points_mm) for angles in SETUP.angles_deg])
+    beams, matrix = engine.fields(SETUP.angles_deg, points_mm)
     influence = Influence(on_grid(matrix, np.flatnonzero(inside), DOSE_GRID), DOSE_GRID, per_fraction=True)
     workspace = {"dij": _dij(influence, beams), "stf": _stf(beams), "pln": _pln(beams)}
     with (folder / "dij.mat").open("wb") as file:

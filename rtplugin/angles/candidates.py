@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from converters.case import Beam, Case, Influence
+from converters.factored import Factored
 from converters.geometry import Floats
 from converters.sampling import Samples
 from rtplugin.beams.engine import Field, joined
@@ -86,19 +87,27 @@ class GivenBeams(Candidates):
 
     def fields_at(self, samples: Sequence[Samples]) -> Callable[[float], Field]:
         operator = sparse.vstack([each.operator for each in samples], format="csr")
-        by_column = (operator.astype(self.influence.matrix.dtype) @ self.influence.matrix).tocsc()
-        return lambda place: (beam := self._beam(place), by_column[:, beam.columns].tocsr())
+        whole = self.influence.factors
+        rows = operator.astype(whole.local.dtype) @ whole.local
+        sampled = Factored(rows.tocsc(), whole.spread)  # whose columns are quick to take
+
+        def field(place_deg: float) -> Field:
+            beam = self._beam(place_deg)
+            part = sampled.columns(beam.columns)
+            return beam, replace(part, local=part.local.tocsr())
+
+        return field
 
     def planned(self, choice: Choice, planner: Planner, threads: int) -> Plan:
         """The plan keeps a weight for every column of the input's matrix."""
         beams, whole = tuple(map(self._beam, choice)), self.influence
         columns = np.concatenate([beam.columns for beam in beams])
-        renumbered, matrix = joined([(beam, whole.matrix[:, beam.columns]) for beam in beams])
+        renumbered, matrix = joined([(beam, whole.factors.columns(beam.columns)) for beam in beams])
         part = replace(whole, matrix=matrix, scenarios=tuple(each[:, columns] for each in whole.scenarios))
         plan = planner(replace(self.case, influence=part, beams=renumbered, problem=None, weights=None))
         fluence = None
         if plan.fluence is not None:
-            fluence = np.zeros(whole.matrix.shape[1])
+            fluence = np.zeros(whole.factors.shape[1])
             fluence[columns] = plan.fluence
         return replace(plan, case=replace(plan.case, influence=whole, beams=beams), fluence=fluence)
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from converters.case import Beam, Influence
+from converters.factored import Factored
 from converters.geometry import Floats
 from rtplugin.angles.candidates import Candidates, Choice, apart_deg
 from rtplugin.angles.thinning import thinned
@@ -73,7 +74,7 @@ class Trial:
             }
         return solution.objective
 
-    def _task(self, beams: tuple[Beam, ...], matrix: sparse.csr_array, settings: Settings) -> Task:
+    def _task(self, beams: tuple[Beam, ...], matrix: Factored, settings: Settings) -> Task:
         case, whole, protocol = self.candidates.case, self.candidates.influence, self.protocol
         influence = Influence(matrix, whole.grid, whole.per_fraction)
         repeats = whole.repeats(self.fractions)
@@ -97,9 +98,9 @@ class Trial:
         return weights[KDTree(known.positions_mm).query(beam.positions_mm)[1]]
 
 
-def _points_for(probe: sparse.csr_array, regions: int) -> int:
+def _points_for(probe: Factored, regions: int) -> int:
     """As many as are cheap, and never so few that the beamlets could steer round each one."""
-    affordable = AFFORDABLE_ENTRIES * probe.shape[0] // (regions * probe.nnz + 1)
+    affordable = AFFORDABLE_ENTRIES * probe.shape[0] // (regions * probe.local.nnz + 1)
     return max(min(affordable, MOST_POINTS), FEWEST_POINTS, POINTS_PER_BEAMLET * probe.shape[1])
 
 

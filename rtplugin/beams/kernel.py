@@ -1,4 +1,4 @@
-"""The dose of a thin ray in water, as two Gaussians, primary and scatter, that change with depth."""
+"""The dose of a thin ray in water: Gaussians of primary and of scatter, whose strengths change with depth."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from converters.geometry import Floats
+from rtplugin.beams.lattice import Profile, gaussian
 from rtplugin.beams.view import SOURCE_AXIS_MM
 
 
@@ -13,25 +14,26 @@ from rtplugin.beams.view import SOURCE_AXIS_MM
 class Kernel:
     """Widths are measured in the isocentre plane, and diverge with the beam."""
 
-    sigmas_mm: tuple[float, float]
-    reach_mm: float  # beyond a beamlet's edge; there is no dose farther out
-    strengths: Callable[[Floats, Floats], Floats]  # by (point, Gaussian), from depth and source distance
+    primary: Profile
+    scatter_sigmas_mm: tuple[float, ...]
+    strengths: Callable[[Floats, Floats], list[Floats]]  # of each part, from depth and source distance
 
 
-def _six_mv(depth_mm: Floats, distance_mm: Floats) -> Floats:
-    """Primary and scatter, fitted to measured tissue-phantom ratios (docs/beams.md)."""
-    build_up = 1 - 0.8 * np.exp(-depth_mm / 4.7)
-    primary = 1.083 * build_up * np.exp(-0.00473 * depth_mm) * (SOURCE_AXIS_MM / distance_mm) ** 2
-    return np.column_stack([primary, -0.9 * np.expm1(-depth_mm / 388) * primary])
+def _six_mv(depth_mm: Floats, distance_mm: Floats) -> list[Floats]:
+    """Fitted to measured tissue-phantom ratios (docs/beams.md)."""
+    build_up, magnified = 1 - 0.8 * np.exp(-depth_mm / 5.0), distance_mm / SOURCE_AXIS_MM
+    primary = 1.088 * build_up * np.exp(-0.0048 * depth_mm) / magnified**2
+    # Far from the source a field is wider, and scatters more.
+    return [primary, 0.00087 * magnified**1.25 * depth_mm * primary, 0.00203 * depth_mm * primary]
 
 
-def _exponential(depth_mm: Floats, distance_mm: Floats) -> Floats:
+def _exponential(depth_mm: Floats, distance_mm: Floats) -> list[Floats]:
     """Valente (2018): 1 % less for each cm, and nothing else."""
-    return np.outer(np.exp(-0.001 * depth_mm), [1, 0])
+    return [np.exp(-0.001 * depth_mm)]
 
 
 SHARP_MM = 1e-6
 KERNELS = {
-    "6MV": Kernel((2.8, 30.0), 47.0, _six_mv),
-    "exponential": Kernel((SHARP_MM, SHARP_MM), 0.0, _exponential),
+    "6MV": Kernel(gaussian(2.9, reach_mm=7.49), (22.0, 75.0), _six_mv),  # at most 4 x 4 beamlets of 5 mm
+    "exponential": Kernel(gaussian(SHARP_MM, SHARP_MM), (), _exponential),
 }

@@ -1,10 +1,8 @@
 """What `[beams]` makes of a case that came without a matrix."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import repeat
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -17,7 +15,7 @@ from converters.sampling import sample
 from rtplugin.beams.depth import AIR, density_of
 from rtplugin.beams.dose_grid import grid_round
 from rtplugin.beams.doubts import doubts, require_inside
-from rtplugin.beams.engine import Engine, joined, on_grid
+from rtplugin.beams.engine import Engine, on_grid
 from rtplugin.beams.kernel import KERNELS
 from rtplugin.beams.view import POSITIONS
 from rtplugin.derived import with_derived
@@ -44,12 +42,7 @@ class Room:
     def irradiated(self, angles_deg: list[tuple[float, float]], threads: int = 1) -> Case:
         """The case with the matrix of beams at these gantry and couch angles."""
         voxels, points_mm = self._dosed
-        gantry_deg, couch_deg = zip(*angles_deg, strict=True)
-        # The first beam shows whether all will fit, with the copy that joining them makes.
-        first = self.engine.field(gantry_deg[0], couch_deg[0], points_mm, copies=2 * len(angles_deg))
-        with ThreadPoolExecutor(threads) as pool:
-            others = pool.map(self.engine.field, gantry_deg[1:], couch_deg[1:], repeat(points_mm))
-            beams, dosed = joined([first, *others])
+        beams, dosed = self.engine.fields(angles_deg, points_mm, threads)
         matrix = on_grid(dosed, voxels, self.unlit.grid)
         return replace(self.case, influence=replace(self.unlit, matrix=matrix), beams=beams)
 

@@ -1,15 +1,18 @@
 """The physics and geometry of one beam, against measurements, closed forms and IEC 61217."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import special
 
 from converters.geometry import Grid, Volume
-from rtplugin.beams.beamlets import covering
 from rtplugin.beams.depth import density_of
-from rtplugin.beams.engine import Engine
+from rtplugin.beams.engine import Engine, joined
 from rtplugin.beams.kernel import KERNELS
+from rtplugin.beams.lattice import covering
 from rtplugin.beams.view import POSITIONS, BeamView
 from rtplugin.protocol.model import BeamSetup
 
@@ -24,6 +27,8 @@ MEASURED = {
     30: [1.1198, 1.0848, 0.9152, 0.7991, 0.6949, 0.5798, 0.5102, 0.4458, 0.4074],
     50: [1.1010, 1.0729, 0.9245, 0.8136, 0.7143, 0.5990, 0.5264, 0.4627, 0.4245],
     100: [1.0823, 1.0585, 0.9386, 0.8452, 0.7559, 0.6493, 0.5761, 0.5122, 0.4737],
+    150: [1.0708, 1.0498, 0.9455, 0.8622, 0.7798, 0.6781, 0.6093, 0.5462, 0.5065],
+    200: [1.0652, 1.0467, 0.9505, 0.8739, 0.7965, 0.7005, 0.6329, 0.5702, 0.5322],
 }
 
 
@@ -51,12 +56,24 @@ def in_tank(points_mm, side_mm, isocentre_depth_mm, kernel="6MV"):
         0, 0, np.array(points_mm, float)
     )
     assert len(beam.columns) == 15**2
-    return matrix.sum(axis=1)
+    return matrix @ np.ones(15**2)
 
 
 @pytest.mark.parametrize("side_mm", MEASURED)
 def test_dose_falls_with_depth_as_measured(side_mm):
     reference, *doses = (in_tank([(0, depth, 0)], side_mm, depth)[0] for depth in [50, *DEPTHS_MM])
+    assert np.divide(doses, reference) == pytest.approx(MEASURED[side_mm], rel=0.02)
+
+
+@pytest.mark.parametrize("surface_mm", [900, 1000])
+@pytest.mark.parametrize("side_mm", MEASURED)
+def test_so_it_does_away_from_the_isocentre(side_mm, surface_mm):
+    """The surface stays at this distance from the source, and the field has its side at each depth."""
+    reference, *doses = (
+        in_tank([(0, depth, 0)], side_mm / magnified, 1000 - surface_mm)[0] * magnified**2
+        for depth in [50, *DEPTHS_MM]
+        for magnified in [(surface_mm + depth) / 1000]
+    )
     assert np.divide(doses, reference) == pytest.approx(MEASURED[side_mm], rel=0.02)
 
 
@@ -69,7 +86,7 @@ def test_percentage_depth_dose_is_that_of_bjr_supplement_25():
 
 
 def test_unit_weights_give_a_gray_at_the_peak_of_the_reference_field():
-    assert in_tank([(0, 16, 0)], 100, 16) == pytest.approx(1, abs=0.005)
+    assert in_tank([(0, 19, 0)], 100, 19) == pytest.approx(1, abs=0.002)
 
 
 def test_the_edge_of_the_field_diverges_and_has_a_penumbra():
@@ -175,5 +192,64 @@ def test_each_column_lies_where_its_beam_says():
         beam, matrix = engine.field(gantry, 0, plane_mm)
         assert beam.isocentre_mm == ISOCENTRE
         assert beam.positions_mm.tolist() == [[-20, -10], [20, -10], [20 * left, 10]]
-        peaks_mm = plane_mm[matrix.argmax(axis=0)][:, [0, 2]]
+        peaks_mm = plane_mm[matrix.product.argmax(axis=0)][:, [0, 2]]
         np.testing.assert_array_equal(peaks_mm, (10, 5) + beam.positions_mm * (left, 1))
+
+
+def scattered_engine(seed, width_mm, kernel="6MV"):
+    """A ragged target, and points in and far round it."""
+    rng = np.random.default_rng(seed)
+    setup = BeamSetup(beamlet_mm=width_mm, margin_mm=6, isocentre_mm=ISOCENTRE)
+    target_mm = rng.uniform((-30, -60, -20), (70, 10, 40), (12, 3))
+    engine = Engine(density_of(water_box(), TABLE), target_mm, setup, KERNELS[kernel])
+    return engine, rng.uniform((-60, -100, -35), (80, 50, 250), (300, 3))
+
+
+@given(st.integers(0, 1000), st.floats(3, 20), st.floats(0, 360), st.floats(0, 360))
+def test_interpolated_scatter_is_the_sum_over_all_beamlets(seed, width_mm, gantry, couch):
+    engine, points_mm = scattered_engine(seed, width_mm)
+    flat = replace(engine.kernel, strengths=lambda depth, _: [0 * depth, 0 * depth + 1, 0 * depth + 3])
+    beam, matrix = replace(engine, kernel=flat).field(gantry, couch, points_mm)
+    weights = np.random.default_rng(seed).uniform(0, 1, matrix.shape[1])
+    offsets_mm = engine.view(gantry, couch).project(points_mm)[:, None] - beam.positions_mm
+    expected = 0
+    for strength, sigma_mm in zip([1, 3], flat.scatter_sigmas_mm, strict=True):
+        high, low = (special.ndtr((offsets_mm + half) / sigma_mm) for half in (width_mm / 2, -width_mm / 2))
+        expected += strength * (high - low).prod(axis=2) @ weights
+    assert matrix @ weights == pytest.approx(expected, abs=0.04 * expected.max())
+
+
+@pytest.mark.parametrize("part", range(3))
+def test_no_part_of_a_beamlets_dose_is_lost(part):
+    only = replace(KERNELS["6MV"], strengths=lambda depth, _: np.outer(np.eye(3)[part], 0 * depth + 1))
+    step_mm = [0.25, 2, 5][part]
+    x, z = (axis.ravel() for axis in np.meshgrid(*[step_mm * np.arange(-90, 90)] * 2))
+    setup = BeamSetup(margin_mm=0, isocentre_mm=(0, 0, 0))
+    engine = Engine(density_of(water_box(), TABLE), np.array([(9.0, 0, -4)]), setup, only)
+    _, matrix = engine.field(0, 0, np.column_stack([x, 0 * x, z]))
+    assert (matrix @ np.ones(1)).sum() * step_mm**2 == pytest.approx(5**2, rel=1e-3)
+
+
+def test_scatter_reaches_far_beyond_a_wide_field():
+    """It falls steadily, from several per cent beside the field to about one at 10 cm."""
+    centre, *beyond = in_tank([(x, 100, 0) for x in [0, *range(120, 201, 10)]], 200, 100)
+    assert (np.diff(beyond) < 0).all()
+    assert 0.04 < beyond[0] / centre < 0.08 and 0.005 < beyond[-1] / centre < 0.02
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_beams_made_together_in_blocks_are_those_made_alone(kernel, monkeypatch):
+    engine, points_mm = scattered_engine(3, 5, kernel)
+    angles_deg = [(10, 0), (130, 20), (275, 0)]
+    beams, expected = joined([engine.field(*angles, points_mm) for angles in angles_deg])
+    monkeypatch.setattr("rtplugin.beams.engine.BLOCK_POINTS", 70)
+    together, matrix = engine.fields(angles_deg, points_mm, threads=2)
+    assert [beam.columns.tolist() for beam in together] == [beam.columns.tolist() for beam in beams]
+    for factor, alone in [(matrix.local, expected.local), (matrix.spread, expected.spread)]:
+        np.testing.assert_allclose(factor.toarray(), alone.toarray(), atol=1e-7)
+        assert factor.dtype == alone.dtype == np.float32 and factor.has_canonical_format
+        assert factor.data.min(initial=0) >= 0
+    assert np.diff(matrix.local.indptr).max() <= 3 * (16 + 9 + 9)
+    assert bool(matrix.spread.shape[0]) == (kernel == "6MV")
+    assert np.diff(matrix.spread.indptr).all()
+    assert np.diff(matrix.local.tocsc().indptr)[matrix.shape[1] :].all()

@@ -50,17 +50,17 @@ def test_dose_follows_that_of_pyradplan(outside_data, unpacked):
 
     def correlation(weights_of):
         doses = [
-            trilinear(each.influence.grid, points_mm) @ (each.influence.matrix @ weights_of(each))
+            trilinear(each.influence.grid, points_mm) @ (each.influence.factors @ weights_of(each))
             for each in (ours, theirs)
         ]
         return np.corrcoef(doses)[0, 1]
 
     def off_centre_patch(case, beam):
-        weights = np.zeros(case.influence.matrix.shape[1])
+        weights = np.zeros(case.influence.factors.shape[1])
         weights[beam.columns] = (np.abs(beam.positions_mm - (20, 10)) < (15, 25)).all(axis=1)
         return weights
 
-    assert correlation(lambda case: np.ones(case.influence.matrix.shape[1])) > 0.97
+    assert correlation(lambda case: np.ones(case.influence.factors.shape[1])) > 0.97
     for number in range(5):
         assert correlation(lambda case, number=number: off_centre_patch(case, case.beams[number])) > 0.97
 
