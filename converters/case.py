@@ -73,7 +73,6 @@ class Influence:
     per_fraction: bool  # whether `matrix @ weights` is Gy per fraction or Gy over the whole course
     scenarios: tuple[sparse.csr_array, ...] = ()  # under errors or in other phases; each shaped like `matrix`
     layout: Lookup | Scattered | None = None
-    sample_density: int = 1  # small structures get this many times the points that an optimiser can afford
     generic: bool = False  # computed for a beam that models no commissioned machine
 
     @property

@@ -8,7 +8,7 @@ from pathlib import Path
 from converters.case import Case, Role, Structure
 from converters.geometry import Grid
 
-BODY_NAMES = {"body", "external", "outercontour", "patient", "patientoutline"}
+BODY_NAMES = {"body", "external", "outercontour", "patient", "patientoutline", "possibledosemask"}
 SURROUNDINGS = {"shell", "ring"}  # named after the target that they surround
 MOST_LISTED = 6
 

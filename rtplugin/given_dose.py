@@ -19,7 +19,6 @@ from rtplugin.protocol.model import Protocol
 from rtplugin.regions import find_regions
 
 BYTES_PER_SAMPLE = 250
-DENSITY = 8  # with nothing to solve, points are cheap
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,4 +68,4 @@ def _dose_of(case: Case) -> Volume:
 def _as_one_beamlet(dose: Volume) -> Influence:
     """So that it is sampled by the rules that a matrix is."""
     column = sparse.csr_array(dose.values_zyx.reshape(-1, 1), dtype=float)
-    return Influence(column, dose.grid, per_fraction=False, sample_density=DENSITY)
+    return Influence(column, dose.grid, per_fraction=False)

@@ -18,9 +18,10 @@ from converters.voxel_order import renumbered
 SIDE = 128  # voxels
 CT_OF_WATER = 1000  # the files do not say; fat and muscle peak near 915 and 1040
 MATRIX, BEAMLETS, VOXEL_SIZE = "dij.npz", "beamlet_indices.csv", "voxel_dimensions.csv"
+BODY = "possible_dose_mask"
 NOT_STRUCTURES = {"ct", "dose", "beamlet_indices", "voxel_dimensions"}
 ORGANS = {"brainstem", "spinalcord", "leftparotid", "rightparotid", "esophagus", "larynx", "mandible"}
-USUAL_NAMES = {*NOT_STRUCTURES, *ORGANS, "ptv56", "ptv63", "ptv70", "possible_dose_mask"}
+USUAL_NAMES = {*NOT_STRUCTURES, *ORGANS, "ptv56", "ptv63", "ptv70", BODY}
 TABLE_FILE = re.compile(r"(.+)\.csv", re.IGNORECASE)
 
 
@@ -55,7 +56,7 @@ def read_openkbp(paths: Sequence[Path]) -> Part:
     influence, beams, warnings = None, tuple[Beam, ...](), []
     if path := folder.get(MATRIX):
         influence = Influence(read_matrix(path, numbers), grid, per_fraction=False)
-        if not any(role_of(name, None) == "body" for name in masks):
+        if not any(role_of(name, None) == "body" and name.casefold() != BODY for name in masks):
             masks["Body"] = np.flatnonzero(np.diff(influence.matrix.indptr))
         if path := folder.get(BEAMLETS):
             beams = read_beams(path, influence.factors.shape[1])

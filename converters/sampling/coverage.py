@@ -6,7 +6,7 @@ Green's theorem turns both into sums along the outline, so no cell is ever clipp
 import numpy as np
 import shapely
 
-from converters.geometry import Floats
+from converters.geometry import Floats, Integers
 
 ROUNDING = 1e-9  # of a cell's area
 
@@ -16,7 +16,7 @@ def coverage(area: shapely.Geometry, x_edges: Floats, y_edges: Floats) -> tuple[
 
     The edges must enclose `area`.
     """
-    start, end = _split_at_edges(*_outline(area), x_edges, y_edges)
+    start, end = split_at_edges(*outline(area)[:2], x_edges, y_edges)
     middle = (start + end) / 2
     nx, ny = len(x_edges) - 1, len(y_edges) - 1
     column = np.searchsorted(x_edges[1:-1], middle[:, 0])
@@ -46,17 +46,17 @@ def coverage(area: shapely.Geometry, x_edges: Floats, y_edges: Floats) -> tuple[
     )
 
 
-def _outline(area: shapely.Geometry) -> tuple[Floats, Floats]:
-    """The start and end of every side, with the inside on its left."""
+def outline(area: shapely.Geometry) -> tuple[Floats, Floats, Integers]:
+    """The start and end of every side, with the inside on its left, and the number of its ring."""
     rings, polygon = shapely.get_rings(shapely.get_parts(shapely.get_parts(area)), return_index=True)
     is_exterior = np.diff(polygon, prepend=-1) != 0
     rings = np.where(shapely.is_ccw(rings) == is_exterior, rings, shapely.reverse(rings))
     vertices, ring = shapely.get_coordinates(rings, return_index=True)
     same_ring = ring[:-1] == ring[1:]
-    return vertices[:-1][same_ring], vertices[1:][same_ring]
+    return vertices[:-1][same_ring], vertices[1:][same_ring], ring[1:][same_ring]
 
 
-def _split_at_edges(start: Floats, end: Floats, *edges_xy: Floats) -> tuple[Floats, Floats]:
+def split_at_edges(start: Floats, end: Floats, *edges_xy: Floats) -> tuple[Floats, Floats]:
     """Cut the sides into pieces that each lie in one cell."""
     every = np.arange(len(start))
     sides, fractions = [every, every], [np.zeros(len(start)), np.ones(len(start))]

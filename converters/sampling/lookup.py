@@ -6,9 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from converters.case import Influence, Lookup, Structure
-from converters.geometry import Floats, Grid, Integers, Mask, Volume, voxel_edges_mm
-from converters.sampling import samples
-from converters.sampling.samples import Samples
+from converters.geometry import Floats, Grid, Integers, Volume, voxel_edges_mm
+from converters.sampling.samples import Samples, filling_points
 
 NO_ROW = -1
 
@@ -17,7 +16,7 @@ def sample(
     structure: Structure, influence: Influence, layout: Lookup, exclude: Sequence[Structure]
 ) -> Samples:
     """One sample for each row that the structure meets, and an empty one for all that meets none."""
-    points_mm, volumes_cc = _points_inside(structure, influence.grid, exclude)
+    points_mm, volumes_cc = filling_points(structure, influence.grid, exclude)
     bins = _rows_at(points_mm, influence.grid, layout) - NO_ROW
     bin_cc = np.bincount(bins, volumes_cc, minlength=1).astype(float)
     met = np.flatnonzero(bin_cc)
@@ -34,20 +33,6 @@ def sample(
 
 def image(grid: Grid, layout: Lookup, row_doses: Floats) -> Volume:
     return Volume(grid, np.append(row_doses, 0)[layout.rows_zyx])  # NO_ROW picks the last
-
-
-def _points_inside(structure: Structure, grid: Grid, exclude: Sequence[Structure]) -> tuple[Floats, Floats]:
-    """A mask on a grid of which ours is a part is sampled on its own, which keeps its voxels whole."""
-    if isinstance(structure.shape, Mask) and _is_part_of(grid, structure.shape.grid):
-        grid = structure.shape.grid
-    inside = samples.sample(structure, grid, exclude)
-    return inside.points_mm, inside.volumes_cc
-
-
-def _is_part_of(part: Grid, whole: Grid) -> bool:
-    pairs = zip(part.axes_xyz, whole.axes_xyz, strict=True)
-    nearest = [axis[np.abs(axis - centres[:, None]).argmin(axis=1)] for centres, axis in pairs]
-    return part.coincides_with(Grid(*nearest))
 
 
 def _rows_at(points_mm: Floats, grid: Grid, layout: Lookup) -> Integers:

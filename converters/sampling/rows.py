@@ -15,7 +15,7 @@ def sample_rows(structure: Structure, influence: Influence, exclude: Sequence[St
             return lookup.sample(structure, influence, layout, exclude)
         case Scattered() as layout:
             return scattered.sample(structure, influence, layout, exclude)
-    return sample(structure, influence.grid, exclude, influence.sample_density)
+    return sample(structure, influence.grid, exclude)
 
 
 def dose_image(influence: Influence, row_doses: Floats) -> Volume:

@@ -6,7 +6,8 @@ from itertools import pairwise
 import numpy as np
 import shapely
 
-from converters.geometry import Contours, Shape, Slab, voxel_edges_mm
+from converters.geometry import Contours, Mask, Shape, Slab, voxel_edges_mm
+from converters.sampling.memo import remembered
 
 NO_THICKNESS_MM = 1e-6
 NO_AREA_MM2 = 1e-9
@@ -14,8 +15,11 @@ NO_AREA_MM2 = 1e-9
 
 def as_contours(shape: Shape) -> Contours:
     """A mask becomes the exact outline of its voxels."""
-    if isinstance(shape, Contours):
-        return shape
+    return shape if isinstance(shape, Contours) else _traced(shape)
+
+
+@remembered
+def _traced(shape: Mask) -> Contours:
     if not len(shape.voxels):
         return Contours(())
     x, y, z = shape.indices_xyz

@@ -29,6 +29,12 @@ def test_dose_structures_ct_and_beams_lie_where_the_files_say(folder, layout):
     assert case.beams[1].positions_mm.tolist() == [[-5, 5], [5, -5]]
 
 
+def test_the_possible_dose_mask_is_a_body_beside_the_one_that_the_matrix_gives(folder):
+    (folder / "possible_dose_mask.csv").write_text(",data\n5,\n")
+    roles = {structure.name: structure.role for structure in read_case([folder]).structures}
+    assert roles == {"possible_dose_mask": "body", "PTV70": "target", "Body": "body"}
+
+
 def test_beam_numbers_are_not_taken_for_angles(folder):
     (folder / "beamlet_indices.csv").write_text("a,b,c\n1,1,1\n1,2,1\n1,1,2\n")
     assert [beam.gantry_deg for beam in read_case([folder]).beams] == [None, None]

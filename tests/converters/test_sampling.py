@@ -1,12 +1,16 @@
 import subprocess
+import weakref
 from itertools import product
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 import shapely
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import ndimage
 from scipy.interpolate import RegularGridInterpolator
+from scipy.spatial import KDTree
 
 from converters.case import Structure
 from converters.geometry import Contours, Grid, Mask, Slab
@@ -94,7 +98,7 @@ def test_sphere_in_a_gradient(sphere, step_mm, shift):
         assert np.abs(found.cumulative_cc(levels_gy) - exact_cc).max() < 0.01 * 7.238
         metrics_gy = found.mean_gy, found.measure(D95), found.measure(D5)
         assert metrics_gy == pytest.approx((16, 7.25, 24.75), abs=0.1)
-    assert 4000 <= len(samples.volumes_cc) <= 20_000
+    assert 2000 <= len(samples.volumes_cc) <= 21_000
 
 
 def test_every_node_inside_is_sampled_so_no_peak_is_missed():
@@ -196,3 +200,63 @@ def test_tg119_dose_agrees_with_plastimatch(tg119, unpacked, tool, tmp_path):
         ours = Distribution(one.operator @ dose_gy, one.volumes_cc)
         theirs = 0.02 * table[name][1:].sum(), 0.02 * np.flatnonzero(table[name] >= 0.95)[-1]
         assert (ours.mean_gy, ours.measure(D95)) == pytest.approx(theirs, abs=0.5)
+
+
+@st.composite
+def masks(draw):
+    """Their faces often run through the nodes and edges of the dose grids below."""
+    rng = np.random.default_rng(draw(st.integers(0, 10_000)))
+    grid = Grid(100 + 2.0 * np.arange(9), -205 + 4.0 * np.arange(7), 301.5 + 3.0 * np.arange(5))
+    noise_zyx = ndimage.gaussian_filter(rng.normal(size=grid.shape_zyx), draw(st.sampled_from([0.5, 1.5])))
+    return Mask(grid, np.flatnonzero(noise_zyx > np.median(noise_zyx)))
+
+
+def dose_grid(step_mm, shift):
+    return Grid(*(mm + step_mm * (np.arange(36 // step_mm) + shift) for mm in (99, -207, 300)))
+
+
+@settings(max_examples=20)
+@given(masks(), st.sampled_from([2, 4]), st.sampled_from([0, 0.5]), st.sampled_from([2000, 0]))
+def test_points_do_not_jump_when_positions_are_rounded(mask, step_mm, shift, cells):
+    grid, rng = dose_grid(step_mm, shift), np.random.default_rng(0)
+    moved = Grid(*(axis * (1 + rng.normal(0, 3e-9)) + rng.normal(0, 5e-7) for axis in grid.axes_xyz))
+    with (
+        patch("converters.sampling.samples.FEWEST_CELLS", cells),
+        patch("converters.sampling.lattice.SMALL_SHAPE_VOXELS", cells),
+    ):
+        first, second = (sample(structure(mask), each) for each in (grid, moved))
+    assert len(first.volumes_cc) == len(second.volumes_cc) and second.outside_cc == 0
+    for one, other in (first, second), (second, first):
+        assert KDTree(one.points_mm).query(other.points_mm)[0].max() < 2e-3
+
+
+@settings(max_examples=20)
+@given(masks(), st.integers(0, 1000))
+def test_extremes_are_those_of_the_interpolated_dose(mask, seed):
+    grid = dose_grid(4, -0.25)
+    rng = np.random.default_rng(seed)
+    dose_gy = np.linalg.norm(nodes_mm(grid) - rng.normal([108, -193, 307], 8), axis=1)  # 1 Gy/mm
+    # Every face and node lies on this lattice, so every extreme does.
+    box_mm = np.array(list(product(range(-1, 2), range(-2, 3), np.arange(-1.5, 2, 0.5))))
+    all_mm = (nodes_mm(mask.grid)[mask.voxels, None] + box_mm).reshape(-1, 3)
+    exact_gy = RegularGridInterpolator(grid.axes_xyz[::-1], dose_gy.reshape(grid.shape_zyx))(all_mm[:, ::-1])
+    found_gy = sample(structure(mask), grid).operator @ dose_gy
+    assert (found_gy.min(), found_gy.max()) == pytest.approx((exact_gy.min(), exact_gy.max()), abs=0.15)
+
+
+def test_mask_on_a_grid_from_which_the_dose_grid_was_cut():
+    cut = Grid(GRID.x_mm[2:7], GRID.y_mm[1:4], GRID.z_mm[1:])
+    voxels = np.ravel_multi_index(([0, 1, 3], [2, 1, 3], [3, 4, 6]), GRID.shape_zyx)
+    samples = sample(structure(Mask(GRID, voxels)), cut)
+    assert (samples.operator @ np.arange(1, cut.size + 1)).tolist() == [0, 3, 45]
+    assert samples.outside_cc == pytest.approx(0.06)
+
+
+def test_samples_are_shared_and_go_with_their_structure(monkeypatch):
+    solid, hole = prism(shapely.box(0, 0, 9, 5), 0, 5), prism(shapely.box(0, 0, 2, 5), 0, 5)
+    first = weakref.ref(sample(solid, GRID, [hole]))
+    assert sample(solid, GRID, [hole]) is first() is not sample(solid, GRID)
+    monkeypatch.setattr("converters.sampling.samples.FEWEST_CELLS", 20_000)
+    assert len(sample(solid, GRID, [hole]).volumes_cc) > 5 * len(first().volumes_cc)
+    del hole
+    assert first() is None
