@@ -1,7 +1,8 @@
 """The result of planning."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import groupby
 from os import PathLike
 from pathlib import Path
 
@@ -14,16 +15,31 @@ from solver.outcome import Progress, Status
 
 @dataclass(frozen=True)
 class Conflict:
-    """A limit that cannot hold beside the others, and how far it would have to give."""
+    """A limit that cannot hold beside the others of its group, and how far it would have to give."""
 
     structure: str
     limit: str
     shortfall_gy: float
     unit: str = "Gy"  # of the shortfall, for the few limits that are no dose
+    group: int = 1  # which conflict this is a member of; a limit may be in several
+    suggested_bound: float | None = None  # with all of these in place, there is a plan
 
     @property
     def shortfall(self) -> str:
         return f"{self.shortfall_gy:.4g} {self.unit}".strip()
+
+    @property
+    def suggestion(self) -> str:
+        return "" if self.suggested_bound is None else f"{self.suggested_bound:g} {self.unit}".strip()
+
+    @staticmethod
+    def grouped(conflicts: Iterable["Conflict"]) -> list[list["Conflict"]]:
+        return [list(members) for _, members in groupby(conflicts, lambda member: member.group)]
+
+    @staticmethod
+    def suggested(conflicts: Iterable["Conflict"]) -> list["Conflict"]:
+        """Each limit that has a suggested bound, once."""
+        return list({(c.structure, c.limit): c for c in conflicts if c.suggested_bound is not None}.values())
 
 
 @dataclass(frozen=True)

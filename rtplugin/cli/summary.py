@@ -8,7 +8,7 @@ from rich.text import Text
 
 from rtplugin.cli.console import say, tabulate, warn
 from rtplugin.evaluation.assessment import Check
-from rtplugin.plan import Binding, Plan
+from rtplugin.plan import Binding, Conflict, Plan
 from rtplugin.report.checks import amount, stretch
 from rtplugin.report.method_figures import gain, method_figures
 from solver.outcome import Status
@@ -37,11 +37,7 @@ def summarise(plan: Plan, folder: Path) -> None:
         say(plan.reference.sentence)
     if plan.explanation:
         say(plan.explanation)
-    if plan.conflicts:
-        tabulate(
-            ["Structure", "Conflicting limit", ">Shortfall"],
-            [(each.structure, each.limit, each.shortfall) for each in plan.conflicts],
-        )
+    _show_conflicts(plan.conflicts)
     if plan.assessment:
         show_checks("Goal", plan.assessment.goals)
         show_checks("Limit", plan.assessment.limits, elastic=plan.method == "elastic")
@@ -79,6 +75,16 @@ def _result(check: Check, elastic: bool) -> Text:
     if check.met:
         return Text("met", "green")
     return Text(stretch(check), "yellow") if elastic else Text("NOT MET", "bold red")
+
+
+def _show_conflicts(conflicts: Sequence[Conflict]) -> None:
+    rows = [
+        ("" if index else str(each.group), each.structure, each.limit, each.shortfall)
+        for members in Conflict.grouped(conflicts)
+        for index, each in enumerate(members)
+    ]
+    if rows:
+        tabulate(["Conflict", "Structure", "Limit", ">Shortfall"], rows)
 
 
 def _show_binding(binding: Sequence[Binding]) -> None:

@@ -11,11 +11,7 @@ def explain(task: Task, solution: Solution, conflicts: Sequence[Conflict]) -> st
     found = "This is the best plan found." if solution.feasible else "No plan within the limits was found."
     match solution.status:
         case "infeasible":
-            if not conflicts and task.seconds >= task.settings.time_limit:
-                return (
-                    "No plan keeps all the limits and prescriptions. Allow more time to learn which conflict."
-                )
-            return " ".join([_conflict(conflicts), *_causes(task, conflicts)])
+            return " ".join([*_conflicts(task, conflicts), *_causes(task, conflicts)])
         case "locally_optimal":
             return "The problem is not convex. No nearby plan is better, but a distant one may be."
         case "unbounded":
@@ -29,19 +25,40 @@ def explain(task: Task, solution: Solution, conflicts: Sequence[Conflict]) -> st
     return ""
 
 
-def _conflict(conflicts: Sequence[Conflict]) -> str:
-    names = [f"{conflict.structure} {conflict.limit}" for conflict in conflicts]
+def _conflicts(task: Task, conflicts: Sequence[Conflict]) -> list[str]:
+    is_late = task.seconds >= task.settings.time_limit
     if not conflicts:
-        return (
-            "No plan keeps all the limits and prescriptions. Which of them conflict could not be worked out."
+        why = (
+            "Allow more time to learn which conflict."
+            if is_late
+            else "Which of them conflict could not be worked out."
         )
-    if len(conflicts) == 1:
-        return f"No plan keeps {names[0]}: it would have to give {conflicts[0].shortfall}."
-    name, easiest = min(zip(names, conflicts, strict=True), key=lambda pair: pair[1].shortfall_gy)
-    return (
-        f"No plan keeps these together: {'; '.join(names)}. Relaxing any one by its shortfall ends this "
-        f"conflict, though others may remain. The least is {easiest.shortfall}, on {name}."
-    )
+        return ["No plan keeps all the limits and prescriptions.", why]
+    groups = Conflict.grouped(conflicts)
+    if len(groups) > 1:
+        sentences = [f"No plan keeps all the limits. There are {len(groups)} conflicts."]
+        sentences += [f"({members[0].group}) {_against(members)}." for members in groups]
+    elif len(conflicts) > 1:
+        sentences = [f"No plan keeps {_against(conflicts)}."]
+    else:
+        sentences = [f"No plan keeps {_name(conflicts[0])}: it would have to give {conflicts[0].shortfall}."]
+    if changes := [f"{_name(each)} to {each.suggestion}" for each in Conflict.suggested(conflicts)]:
+        return [*sentences, f"One way to get a plan is to relax {_listed(changes)}."]
+    why = "time ran out" if is_late else "the solver could get no closer"
+    return [*sentences, f"There may be more conflicts, as {why}."]
+
+
+def _against(members: Sequence[Conflict]) -> str:
+    first, *others = map(_name, members)
+    return f"{first} together with {_listed(others)}" if others else f"{first} by itself"
+
+
+def _name(conflict: Conflict) -> str:
+    return f"{conflict.structure} {conflict.limit}"
+
+
+def _listed(items: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
 def _causes(task: Task, conflicts: Sequence[Conflict]) -> list[str]:

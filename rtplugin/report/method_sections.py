@@ -1,14 +1,28 @@
 """The sections on the problem that was solved: its terms, and the limits that conflict or bind."""
 
-from rtplugin.plan import Plan
+from rtplugin.plan import Conflict, Plan
 from rtplugin.report.content import Cell, Paragraph, Section, Table
 from rtplugin.report.method_figures import gain, method_figures
 
 
 def conflicts_section(plan: Plan) -> Section:
-    rows = [(Cell(c.structure), Cell(c.limit), Cell(c.shortfall, "bad")) for c in plan.conflicts]
-    table = Table(("Structure", "Limit", "Would have to give"), rows, numeric=(2,))
-    return Section("Limits in conflict", [table] if rows else [])
+    rows = [
+        (Cell("" if index else str(c.group)), Cell(c.structure), Cell(c.limit), Cell(c.shortfall, "bad"))
+        for members in Conflict.grouped(plan.conflicts)
+        for index, c in enumerate(members)
+    ]
+    table = Table(("Conflict", "Structure", "Limit", "Would have to give"), rows, numeric=(3,))
+    note = "A conflict ends if any one of its limits gives that much. Other limits may then ask for more."
+    return Section("Limits in conflict", [table, Paragraph(note, "muted")] if rows else [])
+
+
+def relaxations_section(plan: Plan) -> Section:
+    rows = [
+        (Cell(c.structure), Cell(c.limit), Cell(c.suggestion)) for c in Conflict.suggested(plan.conflicts)
+    ]
+    table = Table(("Structure", "Limit", "Relax to"), rows, numeric=(2,))
+    note = "With all of these changes, there is a plan that keeps every limit."
+    return Section("One way to get a plan", [table, Paragraph(note, "muted")] if rows else [])
 
 
 def binding_section(plan: Plan) -> Section:

@@ -15,6 +15,7 @@ from rtplugin.report.method_sections import (
     binding_section,
     conflicts_section,
     method_section,
+    relaxations_section,
     shown_objective,
     terms_section,
 )
@@ -40,6 +41,7 @@ def plan_report(plan: Plan) -> Report:
     assessment, elastic = plan.assessment, plan.method == "elastic"
     sections = [
         conflicts_section(plan),
+        relaxations_section(plan),
         *([goals_section(assessment, elastic=elastic)] if assessment and tally(assessment) else []),
         terms_section(plan),
         warnings_section(plan.warnings),
