@@ -20,23 +20,31 @@ def read_table(path: Path, columns: int, *, has_header: bool) -> Floats:
     """(lines, columns) finite numbers. A table with no header has one column, so its commas are decimal."""
     text = read_text(path).replace('"', "")
     separator = next((mark for mark in ";\t" if mark in text), "," if has_header else ";")
-    lines = [(number, line.strip(f"{separator} ")) for number, line in enumerate(text.splitlines(), 1)]
-    lines = [(number, line) for number, line in lines if line]
-    if not lines:
+    if separator != ",":
+        text = text.replace(",", ".")
+    padding = f"{separator} "
+    lines = [line.strip(padding) for line in text.splitlines()]
+    first = next((number for number, line in enumerate(lines) if line), None)
+    if first is None:
         raise InputError(f"{path} is empty. Download it again.")
-    if has_header and re.match(r"[^\W\d]", lines[0][1]):
-        del lines[0]
-    table = np.full((len(lines), columns), np.nan)
-    for row, (number, line) in zip(table, lines, strict=True):
-        try:
-            values = [float(cell.replace(",", ".")) for cell in line.split(separator)]
-        except ValueError:
-            values = []
-        if len(values) != columns or not all(abs(value) < np.inf for value in values):
-            count = "one number" if columns == 1 else f"{columns} numbers"
-            raise InputError(f"{path}: line {number} should hold {count}. Download the file again.")
-        row[:] = values
+    if has_header and re.match(r"[^\W\d]", lines[first]):
+        lines[first] = ""
+    if (table := _numbers(lines, separator, columns)) is None:
+        number = next(n for n, line in enumerate(lines, 1) if _numbers([line], separator, columns) is None)
+        count = "one number" if columns == 1 else f"{columns} numbers"
+        raise InputError(f"{path}: line {number} should hold {count}. Download the file again.")
     return table
+
+
+def _numbers(lines: list[str], separator: str, columns: int) -> Floats | None:
+    """None unless every line is empty or holds so many finite numbers."""
+    if not any(lines):
+        return np.empty((0, columns))
+    try:
+        table = np.loadtxt(lines, delimiter=separator, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    return table if table.shape[1] == columns and np.isfinite(table).all() else None
 
 
 def voxel_indices(values: Floats, count: int, path: Path) -> Integers:
