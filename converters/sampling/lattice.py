@@ -8,7 +8,7 @@ import shapely
 from converters.geometry import SAME_POSITION_MM, Contours, Floats, Grid, voxel_edges_mm
 
 MOST_CELLS_ACROSS = 256  # ends the subdivision of thin or scattered shapes
-SMALL_SHAPE_VOXELS = 15_000
+SMALL_SHAPE_VOXELS = 40_000
 TIE = 1.0003  # round sizes tie exactly, and the last digit of a position must not decide between them
 
 
@@ -17,7 +17,7 @@ class Lattice:
     x_edges_mm: Floats
     y_edges_mm: Floats
     z_edges_mm: Floats
-    is_small: bool  # the shape holds so few dose voxels that their planes would show as steps in its DVH
+    is_small: bool  # the shape holds so few dose voxels that their centres would not give its mean and DVH
 
 
 def lattice_for(shape: Contours, grid: Grid, fewest_cells: int) -> Lattice:

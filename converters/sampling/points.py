@@ -1,8 +1,7 @@
 """One point in every cell that a shape reaches, carrying the exact volume of the shape in that cell.
 
-A large shape is read at the dose-grid nodes, and at centroids along its surface. In a small one, points in
-planes would turn a gradient along an axis into a staircase DVH, so each is moved within its cell by a
-low-discrepancy sequence.
+Points in planes would turn a gradient along an axis into a staircase DVH, so each is moved within its cell
+by a low-discrepancy sequence. Deep within a large shape they stay on the nodes, which are cheap to read.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,8 +9,9 @@ from functools import lru_cache
 
 import numpy as np
 import shapely
+from scipy import ndimage
 
-from converters.geometry import Contours, Floats, Grid, Slab
+from converters.geometry import Contours, Floats, Grid, Integers, Slab
 from converters.sampling.coverage import ROUNDING, coverage
 from converters.sampling.extremes import NUDGE_MM
 from converters.sampling.lattice import TIE, Lattice, lattice_for
@@ -21,6 +21,7 @@ from converters.sampling.slabs import NO_THICKNESS_MM
 # along its own axis, so every line of cells is evenly spaced and every plane of cells evenly filled.
 _R2 = (0.7548776662466927, 0.5698402909980532)
 STAGGER = np.array([[0, _R2[0], _R2[1]], [_R2[1], 0, _R2[0]], [_R2[0], _R2[1], 0]])
+SKIN_CELLS = 2
 SLIVERS = 0.0213 / 2 ** np.arange(
     9
 )  # of the largest sample's volume; no round share, which cells would tie with
@@ -31,33 +32,42 @@ Coverage = Callable[[Slab], tuple[Floats, Floats, Floats]]
 
 def weighted_points(shape: Contours, grid: Grid, fewest_cells: int) -> tuple[Floats, Floats]:
     """Points (n, 3) in mm, in layers of rising z, and their volumes in cm3, which add up to the shape's."""
-    points: list[Floats] = [np.empty((0, 3))]
-    volumes: list[Floats] = [np.empty(0)]
-    if shape.volume_cc > 0:
-        lattice = lattice_for(shape, grid, fewest_cells)
-        covered = lru_cache(2)(lambda slab: coverage(slab.area, lattice.x_edges_mm, lattice.y_edges_mm))
-        ends = np.array([(slab.bottom_mm, slab.top_mm) for slab in shape.slabs])
-        for layer in range(len(lattice.z_edges_mm) - 1):
-            spans = np.clip(ends, *lattice.z_edges_mm[layer : layer + 2])
-            reached = np.flatnonzero(spans[:, 1] - spans[:, 0] > NO_THICKNESS_MM)
-            if len(reached):
-                slabs = [shape.slabs[i] for i in reached]
-                layer_points, layer_volumes = _layer(lattice, layer, slabs, spans[reached], covered)
-                points.append(layer_points)
-                volumes.append(layer_volumes)
-    return _without_slivers(np.concatenate(points), np.concatenate(volumes), shape.volume_cc)
+    if shape.volume_cc <= 0:
+        return np.empty((0, 3)), np.empty(0)
+    lattice = lattice_for(shape, grid, fewest_cells)
+    covered = lru_cache(2)(lambda slab: coverage(slab.area, lattice.x_edges_mm, lattice.y_edges_mm))
+    ends = np.array([(slab.bottom_mm, slab.top_mm) for slab in shape.slabs])
+    layers = [(np.empty((0, 3), int), np.empty((0, 3)), np.empty(0))]
+    for layer in range(len(lattice.z_edges_mm) - 1):
+        spans = np.clip(ends, *lattice.z_edges_mm[layer : layer + 2])
+        reached = np.flatnonzero(spans[:, 1] - spans[:, 0] > NO_THICKNESS_MM)
+        if len(reached):
+            layers.append(_layer(lattice, layer, [shape.slabs[i] for i in reached], spans[reached], covered))
+    cells, points_mm, volumes_cc = map(np.concatenate, zip(*layers, strict=True))
+    if not lattice.is_small:
+        points_mm = _centred_if_deep(lattice, cells, points_mm, volumes_cc)
+    return _without_slivers(points_mm, volumes_cc, shape.volume_cc)
+
+
+def _centred_if_deep(lattice: Lattice, cells_xyz: Integers, points_mm: Floats, volumes_cc: Floats) -> Floats:
+    """Not near the surface: the dose often falls steeply there, and nodes would then overstate its mean."""
+    edges = lattice.x_edges_mm, lattice.y_edges_mm, lattice.z_edges_mm
+    low_mm, high_mm = (np.column_stack([edges[i][cells_xyz[:, i] + end] for i in range(3)]) for end in (0, 1))
+    is_full = np.zeros([len(axis) - 1 for axis in edges], dtype=bool)
+    is_full[tuple(cells_xyz.T)] = 1000 * TIE * volumes_cc > (high_mm - low_mm).prod(axis=1)
+    is_deep = ndimage.binary_erosion(is_full, iterations=SKIN_CELLS)[tuple(cells_xyz.T)]
+    return np.where(is_deep[:, None], (low_mm + high_mm) / 2, points_mm)
 
 
 def _layer(
     lattice: Lattice, layer: int, slabs: Sequence[Slab], spans_mm: Floats, covered: Coverage
-) -> tuple[Floats, Floats]:
-    """The samples of one layer of cells, which `slabs` fill between the heights in `spans_mm`."""
+) -> tuple[Integers, Floats, Floats]:
+    """The cells, points and volumes of one layer, which `slabs` fill between the heights in `spans_mm`."""
     shares, centroids_x, centroids_y = (np.stack(part) for part in zip(*map(covered, slabs), strict=True))
     row, column = np.nonzero(shares.any(axis=0))
     cell = np.arange(len(row))
-    offsets = np.full((len(row), 3), 0.5)
-    if lattice.is_small:
-        offsets = (offsets + np.column_stack([column, row, np.full(len(row), layer)]) @ STAGGER) % 1
+    cells_xyz = np.column_stack([column, row, np.full(len(row), layer)])
+    offsets = (0.5 + cells_xyz @ STAGGER) % 1
 
     # The point lies at the height below which its share `offsets[:, 2]` of the cell's content lies.
     filled_mm = (shares[:, row, column] * np.diff(spans_mm)).cumsum(axis=0)
@@ -73,7 +83,7 @@ def _layer(
     for number, one in enumerate(slabs):
         cut = (share < 1 - ROUNDING) & (slab == number)
         points[cut, :2] = _pulled_into(one.area, points[cut, :2])
-    return points, filled_mm[-1] * (high_mm - low_mm).prod(axis=1) / 1000
+    return cells_xyz, points, filled_mm[-1] * (high_mm - low_mm).prod(axis=1) / 1000
 
 
 def _pulled_into(area: shapely.Geometry, points_xy: Floats) -> Floats:

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import shapely
 
-from converters.geometry import Contours, Mask, Shape, Slab, voxel_edges_mm
+from converters.geometry import Contours, Floats, Integers, Mask, Shape, Slab, voxel_edges_mm
 from converters.sampling.memo import remembered
 
 NO_THICKNESS_MM = 1e-6
@@ -24,18 +24,32 @@ def _traced(shape: Mask) -> Contours:
         return Contours(())
     x, y, z = shape.indices_xyz
     x_edges, y_edges, z_edges = map(voxel_edges_mm, shape.grid.axes_xyz)
-    first = np.flatnonzero(np.append(True, np.diff(shape.voxels) != 1) | (x == 0))
-    last = np.append(first[1:], len(x)) - 1
-    runs = shapely.box(x_edges[x[first]], y_edges[y[first]], x_edges[x[last] + 1], y_edges[y[first] + 1])
-    planes, starts = np.unique(z[first], return_index=True)
-    return Contours(
-        tuple(
-            Slab(
-                float(shape.grid.z_mm[k]), float(z_edges[k]), float(z_edges[k + 1]), shapely.union_all(boxes)
-            )
-            for k, boxes in zip(planes, np.split(runs, starts[1:]), strict=True)
-        )
-    )
+    planes, starts = np.unique(z, return_index=True)
+    slabs = []
+    for k, columns, rows in zip(planes, np.split(x, starts[1:]), np.split(y, starts[1:]), strict=True):
+        left, front = columns.min(), rows.min()
+        inside_yx = np.zeros((rows.max() + 1 - front, columns.max() + 1 - left), dtype=np.int8)
+        inside_yx[rows - front, columns - left] = 1
+        area = _area(inside_yx, x_edges[left:], y_edges[front:])
+        slabs.append(Slab(float(shape.grid.z_mm[k]), float(z_edges[k]), float(z_edges[k + 1]), area))
+    return Contours(tuple(slabs))
+
+
+def _area(inside_yx: Integers, x_edges: Floats, y_edges: Floats) -> shapely.Geometry:
+    """The outline cuts the plane into faces, each wholly inside or outside. This beats uniting the voxels."""
+    sides = np.vstack([_sides(inside_yx, x_edges, y_edges), _sides(inside_yx.T, y_edges, x_edges)[..., ::-1]])
+    faces = shapely.get_parts(shapely.polygonize(shapely.linestrings(sides)))
+    x, y = shapely.get_coordinates(shapely.point_on_surface(faces)).T
+    faces = faces[inside_yx[np.searchsorted(y_edges, y) - 1, np.searchsorted(x_edges, x) - 1] > 0]
+    return faces[0] if len(faces) == 1 else shapely.multipolygons(faces)
+
+
+def _sides(inside_vu: Integers, u_edges: Floats, v_edges: Floats) -> Floats:
+    """The straight stretches of the outline that run along u, as (side, end, u and v)."""
+    steps_vu = np.diff(np.pad(inside_vu, 1), axis=0)
+    v, u = np.nonzero(np.diff(steps_vu, axis=1))
+    starts = np.flatnonzero(steps_vu[v, u + 1])
+    return np.column_stack([u_edges[u], v_edges[v]])[np.column_stack([starts, starts + 1])]
 
 
 def difference(kept: Contours, removed: Contours) -> Contours:
