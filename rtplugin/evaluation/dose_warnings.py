@@ -10,6 +10,7 @@ from rtplugin.protocol.model import StructureRequest
 HOT_MARGIN = 0.01
 RUNAWAY = 2.0  # times the highest dose asked for
 COLD = 0.8  # times the dose asked for
+LEAST_COLD_CC = 0.01  # less is only a corner of the outline
 Requested = Sequence[tuple[StructureDose, StructureRequest]]
 
 
@@ -46,7 +47,7 @@ def _cold_spots(requested: Requested) -> list[str]:
     for entry, request in requested:
         dose, floor_gy = entry.distribution, COLD * request.asked_gy
         stated = request.dose or any(c.metric.kind == "min" for c in (*request.limits, *request.goals))
-        if not stated and (cold_cc := dose.volumes_cc[dose.dose_gy < floor_gy].sum()):
+        if not stated and (cold_cc := dose.volumes_cc[dose.dose_gy < floor_gy].sum()) >= LEAST_COLD_CC:
             warnings.append(
                 f"{cold_cc:.3g} cc of {entry.label} get less than {floor_gy:.4g} Gy, and as little as "
                 f"{dose.min_gy:.1f} Gy, where {request.asked_gy:g} Gy is asked for. A Dmin would raise that."

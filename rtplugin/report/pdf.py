@@ -1,7 +1,7 @@
 """A report as a PDF. Each block becomes strips, and pages break only between strips."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from io import BytesIO
 
@@ -103,7 +103,7 @@ def _strips(block: Block) -> Iterator[_Strip]:
             yield _Strip(
                 picture_height(block) + 4, partial(Pages.image, picture=block), None, bool(block.caption)
             )
-            yield from _key(block.key)
+            yield from (replace(row, keep_with_next=bool(block.caption)) for row in _key(block.key))
             yield from _text(block.caption, _SMALL, "muted") if block.caption else ()
 
 

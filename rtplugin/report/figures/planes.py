@@ -10,6 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 
 from converters.geometry import Floats
+from rtplugin.evaluation.assessment import StructureDose
 from rtplugin.report.content import Pen
 from rtplugin.report.figures.canvas import (
     FONT_PT,
@@ -20,7 +21,14 @@ from rtplugin.report.figures.canvas import (
     new_figure,
     pixels_of,
 )
-from rtplugin.report.figures.scene import WASH_COLOURS, WASH_FROM_PERCENT, WASH_OPACITY, WINDOW_HU, Scene
+from rtplugin.report.figures.scene import (
+    MARGIN_MM,
+    WASH_COLOURS,
+    WASH_FROM_PERCENT,
+    WASH_OPACITY,
+    WINDOW_HU,
+    Scene,
+)
 from rtplugin.report.figures.slicing import outline, sample_image
 
 _SAMPLES_PER_INCH = 110
@@ -50,9 +58,10 @@ def draw_planes(scene: Scene, pens: Mapping[str, Pen]) -> Pixels:
     figure = new_figure(3.74)
     for view in VIEWS:
         axes = add_axes(figure, view.box)
-        _draw_images(axes, view, scene, colours)
-        for entry, slabs in scene.anatomy.items():
-            lines = outline(slabs, view.normal, scene.centre_mm[view.normal])
+        at_mm = scene.centre_mm[view.normal]
+        outlines = {entry: outline(slabs, view.normal, at_mm) for entry, slabs in scene.anatomy.items()}
+        _draw_images(axes, view, scene, colours, _window_mm(view, scene, outlines))
+        for entry, lines in outlines.items():
             axes.add_collection(LineCollection(lines, colors="white", lw=1.6), autolim=False)
             pen = pens[entry.label]
             style = "--" if pen.dashed else "-"
@@ -63,10 +72,18 @@ def draw_planes(scene: Scene, pens: Mapping[str, Pen]) -> Pixels:
     return pixels_of(figure)
 
 
-def _draw_images(axes: Axes, view: View, scene: Scene, colours: ScalarMappable) -> None:
+def _window_mm(view: View, scene: Scene, outlines: Mapping[StructureDose, list[Floats]]) -> Floats:
+    """The patient in this plane, where a body shows that: the shoulders would make a head small."""
+    box_mm = scene.box_mm[:, view.in_plane]
+    if not any(lines for entry, lines in outlines.items() if entry.structure.role == "body"):
+        return box_mm
+    points_mm = np.vstack([line for lines in outlines.values() for line in lines])
+    return np.clip([points_mm.min(axis=0) - MARGIN_MM, points_mm.max(axis=0) + MARGIN_MM], *box_mm)
+
+
+def _draw_images(axes: Axes, view: View, scene: Scene, colours: ScalarMappable, window_mm: Floats) -> None:
     dose, ct = scene.dose, scene.ct
     size = np.array(view.box[2:])
-    window_mm = scene.box_mm[:, view.in_plane]
     half_mm = size * (np.ptp(window_mm, axis=0) / size).max() / 2  # one scale both ways
     low, high = window_mm.mean(axis=0) - half_mm, window_mm.mean(axis=0) + half_mm
     across, up = (

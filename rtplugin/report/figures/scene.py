@@ -17,7 +17,7 @@ WASH_FROM_PERCENT = 10
 WASH_OPACITY = 0.62
 WINDOW_HU = (-300, 400)
 _TISSUE_HU = -500
-_MARGIN_MM = 16
+MARGIN_MM = 16
 _INSET_MM = 2
 
 Anatomy = Mapping[StructureDose, tuple[Slab, ...]]
@@ -64,4 +64,4 @@ def _patient_box_mm(dose: Volume, ct: Volume | None, anatomy: Anatomy) -> Floats
     corners = np.vstack(boxes)
     low, high = corners.min(axis=0), corners.max(axis=0)
     low[2], high[2] = np.clip(irradiated[:, 2], low[2], high[2])
-    return np.array([low - _MARGIN_MM, high + _MARGIN_MM])
+    return np.array([low - MARGIN_MM, high + MARGIN_MM])

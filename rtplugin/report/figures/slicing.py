@@ -6,8 +6,8 @@ import numpy as np
 import shapely
 from scipy.ndimage import map_coordinates
 
-from converters.dicom.export.outlines import edges_mm, slab_at
-from converters.geometry import Floats, Slab, Volume
+from converters.dicom.export.outlines import slab_at
+from converters.geometry import Floats, Slab, Volume, voxel_edges_mm
 
 
 def sample_image(image: Volume, points_mm: Sequence[Floats]) -> Floats:
@@ -16,7 +16,7 @@ def sample_image(image: Volume, points_mm: Sequence[Floats]) -> Floats:
     inside = np.True_
     for centres_mm, mm in zip((image.grid.x_mm, image.grid.y_mm, image.grid.z_mm), points_mm, strict=True):
         indices.append(np.interp(mm, centres_mm, np.arange(len(centres_mm))))
-        inside = inside & (mm >= edges_mm(centres_mm)[0]) & (mm <= edges_mm(centres_mm)[-1])
+        inside = inside & (mm >= voxel_edges_mm(centres_mm)[0]) & (mm <= voxel_edges_mm(centres_mm)[-1])
     indices_zyx = np.broadcast_arrays(*reversed(indices))
     return np.where(inside, map_coordinates(image.values_zyx, indices_zyx, float, 1, "nearest"), np.nan)
 
