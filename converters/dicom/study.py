@@ -16,6 +16,7 @@ from converters.dicom.files import DicomFile, class_in_head, parsing, read_file,
 from converters.dicom.origin import origin_of
 from converters.dicom.references import cited_series, frames_of_reference
 from converters.dicom.structure_set import read_structures
+from converters.dicom.voxel_masks import with_masks
 from converters.errors import InputError
 from converters.memory import require_memory
 from converters.part import Part, listed
@@ -48,6 +49,7 @@ def read_study(paths: Sequence[Path], select: Sequence[str] = ()) -> Part:
 
     case = _anatomy(ct.files if ct else (), structure_set.first if structure_set else None, warnings)
     case = with_dose(case, doses, warnings)
+    case = with_masks(case, structure_set.first) if structure_set else case
     label = ct.first.path.parent if ct else structure_set.first.path if structure_set else listed(paths)
     return Part(str(label), replace(case, warnings=tuple(warnings)), original="DICOM")
 

@@ -38,7 +38,7 @@ def assess(
     by_phase, spreads = uncertainty.row_doses(x) if uncertainty else (np.empty(0), np.empty(0))
 
     def entry_for(
-        label: str, structure: Structure, samples: Samples, whole: bool, target: bool
+        label: str, structure: Structure, samples: Samples, excluded: Sequence[Structure], target: bool
     ) -> StructureDose:
         if samples.outside_cc > SHARE_OUTSIDE * samples.volumes_cc.sum():
             warnings.append(
@@ -53,18 +53,19 @@ def assess(
                 )
         nominal = Distribution(samples.operator @ row_doses, samples.volumes_cc)
         target = target or structure.role == "target"
-        whole = whole and not isinstance(structure, Derived)
-        return StructureDose(label, structure, nominal, whole, target, (band[0], band[1]) if band else None)
+        whole = not excluded and not isinstance(structure, Derived)
+        extremes = (band[0], band[1]) if band else None
+        return StructureDose(label, structure, nominal, whole, target, extremes, tuple(excluded))
 
     for structure in dict.fromkeys([*case.structures, *by_structure]):  # regions may be derived
         region = by_structure.get(structure)
         if region is None or region.excluded:
             samples = sample_rows(structure, influence)
             if len(samples.volumes_cc):
-                entries.append(entry_for(structure.name, structure, samples, True, False))
+                entries.append(entry_for(structure.name, structure, samples, (), False))
         if region is not None:
             entries.append(
-                entry_for(region.label, structure, region.samples, not region.excluded, region.is_target)
+                entry_for(region.label, structure, region.samples, region.excluded, region.is_target)
             )
             checked.append((entries[-1], region.request))
 
@@ -83,5 +84,9 @@ def assess(
 def check(entry: StructureDose, criterion: Criterion, *, robust: bool = False) -> Check:
     value = entry.distribution.measure(criterion.metric)
     worst = entry.band[criterion.upper].measure(criterion.metric) if robust and entry.band else None
-    excess = ((value if worst is None else worst) - criterion.bound) * (1 if criterion.upper else -1)
-    return Check(entry.label, criterion, value, excess <= ROUNDING * max(criterion.bound, 1.0), worst)
+    return Check(entry.label, criterion, value, is_met(criterion, value if worst is None else worst), worst)
+
+
+def is_met(criterion: Criterion, value: float) -> bool:
+    excess = (value - criterion.bound) * (1 if criterion.upper else -1)
+    return excess <= ROUNDING * max(criterion.bound, 1.0)

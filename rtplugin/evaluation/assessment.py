@@ -16,6 +16,7 @@ class StructureDose:
     whole: bool = True  # whether it is an ROI of the RTSTRUCT: not derived, and with no part excluded
     target: bool = False
     band: tuple[Distribution, Distribution] | None = None  # each point at its lowest, and at its highest
+    excluded: tuple[Structure, ...] = ()
 
     @property
     def has_outline(self) -> bool:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from converters.case import Case, DicomOrigin
+from converters.case import Case, DicomOrigin, Lookup
 from converters.dicom.export import (
     Histogram,
     study_notes,
@@ -15,16 +15,22 @@ from converters.dicom.export import (
     write_study,
 )
 from converters.geometry import Volume
+from converters.part import listed
 from converters.sampling.rows import dose_image
+from converters.sampling.samples import is_read_by_voxel
 from rtplugin.evaluation.assessment import Assessment
 from rtplugin.output.export import Export
+from rtplugin.output.rounding import stored_dose
 from rtplugin.plan import Plan
 from rtplugin.report.histogram import dose_levels_gy
 
 _STUDY, _BEAMS = "dicom", "beams"
 
 
-def write_dicom(plan: Plan, assessment: Assessment, folder: Path, export: Export) -> None:
+def write_dicom(plan: Plan, assessment: Assessment, folder: Path, export: Export) -> list[str]:
+    """Returns where the files differ from the plan."""
+    layout = export.layout(plan.case)
+    stored, broken = stored_dose(assessment, layout)
     origin = _input_study(plan.case) or write_study(plan.case, folder / _STUDY)
     status = plan.status.replace("_", " ")
     comment = f"{status.capitalize() if plan.is_solved else f'NOT OPTIMAL: {status}'} ({plan.method})."
@@ -32,13 +38,16 @@ def write_dicom(plan: Plan, assessment: Assessment, folder: Path, export: Export
     notes += ["Generic research beam, not a commissioned machine."] * plan.has_generic_beam
     comment = " ".join([*notes, comment] if plan.is_solved else [comment, *notes])  # the gravest first
     plan_uid = write_rtplan(origin, folder / "rtplan.dcm", fractions=plan.fractions, description=comment)
-    write = partial(write_rtdose, origin=origin, plan_uid=plan_uid, layout=export.layout(plan.case))
-    write(assessment.dose, path=folder / "rtdose.dcm", comment=comment, histograms=histograms_of(assessment))
+    write = partial(write_rtdose, origin=origin, plan_uid=plan_uid, layout=layout)
+    histograms = histograms_of(assessment)
+    write(assessment.dose, path=folder / "rtdose.dcm", comment=comment, histograms=histograms, stored=stored)
     if export.beam_doses:
         (folder / _BEAMS).mkdir()
         for number, (name, dose) in enumerate(_beam_doses(plan), 1):
             path = folder / _BEAMS / f"rtdose_{number:03}.dcm"
             write(dose, path=path, beam=number, comment=f"Beam {number}{name}. {comment}")
+    redrawn = [] if _input_study(plan.case) else study_notes(plan.case)
+    return [*layout.notes(assessment.dose.grid), *redrawn, *_other_points(plan.case, assessment), *broken]
 
 
 def _beam_doses(plan: Plan) -> Iterator[tuple[str, Volume]]:
@@ -54,11 +63,21 @@ def _beam_doses(plan: Plan) -> Iterator[tuple[str, Volume]]:
         yield name, dose_image(influence, influence.factors @ weights)
 
 
-def dicom_notes(plan: Plan, export: Export) -> list[str]:
-    if plan.assessment is None:
+def _other_points(case: Case, assessment: Assessment) -> list[str]:
+    """Where the RTDOSE cannot be read at the plan's own points."""
+    consequence = "A DVH computed from the RTDOSE differs from the plan's"
+    if assessment.interpolated:
+        return [f"{consequence}: the matrix has dose only at sampled points, and the rest is interpolated."]
+    if not (case.influence and isinstance(case.influence.layout, Lookup)):
         return []
-    notes = export.layout(plan.case).notes(plan.assessment.dose.grid)
-    return notes + ([] if _input_study(plan.case) else study_notes(plan.case))
+    labels = [
+        entry.label
+        for entry in assessment.structures
+        if not all(
+            is_read_by_voxel(s.shape, assessment.dose.grid) for s in (entry.structure, *entry.excluded)
+        )
+    ]
+    return [f"{consequence}, which is not interpolated, in: {listed(labels)}."] if labels else []
 
 
 def study_in_use(case: Case, folder: Path) -> list[str]:

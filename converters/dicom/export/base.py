@@ -74,12 +74,12 @@ def study_header(known: Dataset | None, stamp: Stamp) -> Dataset:
     return header
 
 
-def new_object(header: Dataset, stamp: Stamp, sop_class: str, modality: str, number: int = 1) -> Dataset:
-    """Instance `number` of a new series in the study that `header` describes."""
+def new_object(header: Dataset, stamp: Stamp, sop_class: str, modality: str) -> Dataset:
+    """The first instance of a new series in the study that `header` describes."""
     dataset = study_header(header, stamp)
     dataset.SOPClassUID = sop_class
-    dataset.SOPInstanceUID = stamp.uid(f"{modality}/{number}")
-    dataset.InstanceNumber = number
+    dataset.SOPInstanceUID = stamp.uid(f"{modality}/1")
+    dataset.InstanceNumber = 1
     dataset.InstanceCreationDate, dataset.InstanceCreationTime = stamp.date, stamp.time
     dataset.Modality = modality
     dataset.SeriesInstanceUID = stamp.uid(modality)

@@ -9,10 +9,10 @@ from pydicom.uid import CTImageStorage
 
 from converters.case import Case
 from converters.dicom.export.base import NOTICE, RESEARCH_ONLY, Stamp, new_object
-from converters.dicom.export.outlines import edges_mm, slabs_of
+from converters.dicom.export.outlines import slabs_of
 from converters.dicom.export.values import decimal, is_even, set_pixels
 from converters.errors import InputError
-from converters.geometry import Floats, Grid, Mask, Volume
+from converters.geometry import Floats, Grid, Mask, Volume, voxel_edges_mm
 
 _AIR_HU = -1000
 _PLACEHOLDER_PIXEL_MM = 1.0
@@ -28,19 +28,22 @@ def ct_slices(
     if not np.isfinite(largest_hu):
         raise InputError("The CT holds values that are not finite. Replace them, with -1000 HU for air.")
     slope = max(1, int(np.ceil(largest_hu / np.iinfo(np.int16).max)))
-    for index, thickness_mm in enumerate(np.diff(edges_mm(grid.z_mm))):
-        image = new_object(header, stamp, CTImageStorage, "CT", index + 1)
-        set_pixels(image, np.rint(ct.values_zyx[index] / slope).astype(np.int16), grid, grid.z_mm[index])
-        image.ImageType = ["DERIVED", "SECONDARY", "AXIAL"]
-        image.ImageComments = NOTICE
-        image.PatientPosition = position
-        image.ImageLaterality = "U"
+    series = new_object(header, stamp, CTImageStorage, "CT")
+    del series.SOPInstanceUID, series.InstanceNumber
+    series.ImageType = ["DERIVED", "SECONDARY", "AXIAL"]
+    series.ImageComments = NOTICE
+    series.PatientPosition = position
+    series.ImageLaterality = "U"
+    series.RescaleIntercept, series.RescaleSlope, series.RescaleType = "0", str(slope), "HU"
+    series.WindowCenter, series.WindowWidth = "40", "400"
+    series.KVP = series.AcquisitionNumber = None
+    if placeholder:
+        series.SeriesDescription = f"PLACEHOLDER, not a CT. {RESEARCH_ONLY}"
+    for index, thickness_mm in enumerate(np.diff(voxel_edges_mm(grid.z_mm))):
+        image = Dataset(dict(series.items()))
+        image.SOPInstanceUID, image.InstanceNumber = stamp.uid(f"CT/{index + 1}"), index + 1
         image.SliceThickness, image.SliceLocation = decimal(thickness_mm), decimal(grid.z_mm[index])
-        image.RescaleIntercept, image.RescaleSlope, image.RescaleType = "0", str(slope), "HU"
-        image.WindowCenter, image.WindowWidth = "40", "400"
-        image.KVP = image.AcquisitionNumber = None
-        if placeholder:
-            image.SeriesDescription = f"PLACEHOLDER, not a CT. {RESEARCH_ONLY}"
+        set_pixels(image, np.rint(ct.values_zyx[index] / slope).astype(np.int16), grid, grid.z_mm[index])
         yield image
 
 

@@ -3,13 +3,24 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.interpolate import make_interp_spline
 
-from converters.dicom.export.values import POSITION_TOLERANCE_MM, is_even, step_mm
+from converters.dicom.export.values import POSITION_TOLERANCE_MM, decimal, is_even, step_mm
 from converters.errors import InputError
 from converters.geometry import Floats, Grid, Volume, voxel_edges_mm
 
 _FINEST_REFINEMENT = 4  # of the mean step, so that one thin slice cannot make the file huge
+# A little short of the most, as the scaling is rounded, and as some programs read 32 bits as signed.
+_LARGEST_PIXEL = {16: 65_530, 32: 2_000_000_000}
+_LAST_DIGIT = 1e-8  # of a decimal string, at most
+
+
+@dataclass(frozen=True, eq=False)
+class StoredDose:
+    grid: Grid
+    pixels_zyx: NDArray[np.unsignedinteger]
+    step_gy: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +35,13 @@ class DoseLayout:
             z_mm = self.ct_planes_mm[(bottom_mm <= self.ct_planes_mm) & (self.ct_planes_mm <= top_mm)]
             if not len(z_mm):
                 raise InputError("No CT slice lies within the dose grid. Leave out --ct-planes.")
-        return Grid(x_mm, y_mm, z_mm)
+        grid = Grid(x_mm, y_mm, z_mm)
+        return own if own.coincides_with(grid, 0) else grid
 
     def applied(self, dose: Volume) -> Volume:
         """Linear between voxel centres and level beyond them, as structures are sampled."""
+        if not (np.isfinite(dose.values_zyx).all() and dose.values_zyx.min() >= 0):
+            raise InputError("The dose is negative or not finite. Check the matrix and the weights.")
         values_zyx, grid = dose.values_zyx, self.grid_for(dose.grid)
         for axis, own_mm, new_mm in zip((2, 1, 0), dose.grid.axes_xyz, grid.axes_xyz, strict=True):
             if len(own_mm) == 1:
@@ -36,6 +50,13 @@ class DoseLayout:
                 line = make_interp_spline(own_mm, values_zyx, k=1, axis=axis)
                 values_zyx = line(new_mm.clip(own_mm[0], own_mm[-1]))
         return Volume(grid, values_zyx)
+
+    def rounded(self, dose: Volume) -> StoredDose:
+        """To the nearest step, but never above the highest dose."""
+        top_gy = float(dose.values_zyx.max())
+        step_gy = float(decimal((1 - _LAST_DIGIT) * top_gy / _LARGEST_PIXEL[self.bits] or 1.0))
+        pixels = np.rint(dose.values_zyx.astype(float) / step_gy).clip(0, top_gy // step_gy)
+        return StoredDose(dose.grid, pixels.astype(f"uint{self.bits}"), step_gy)
 
     def notes(self, own: Grid) -> list[str]:
         """Where the stored dose differs from one on this grid."""
@@ -53,6 +74,8 @@ class DoseLayout:
                     f"The dose grid is unevenly spaced along {name}: "
                     f"the RTDOSE is interpolated linearly to steps of {step_mm(new_mm):.3g} mm."
                 )
+        if notes:
+            notes[-1] += " A DVH computed from it differs from the plan's."
         if not is_even(grid.z_mm):
             notes.append("The RTDOSE's planes are as uneven as the CT's, which some programs misplace.")
         return notes

@@ -2,31 +2,14 @@
 
 import numpy as np
 import shapely
-from numpy.typing import NDArray
 
-from converters.geometry import Contours, Floats, Shape, Slab
-
-
-def edges_mm(centres_mm: Floats) -> Floats:
-    """The faces of the voxels along one axis. A lone voxel is taken to be 1 mm wide."""
-    if len(centres_mm) == 1:
-        return centres_mm[0] + np.array([-0.5, 0.5])
-    middles = (centres_mm[1:] + centres_mm[:-1]) / 2
-    return np.r_[2 * centres_mm[0] - middles[0], middles, 2 * centres_mm[-1] - middles[-1]]
+from converters.geometry import Floats, Shape, Slab
+from converters.sampling.slabs import as_contours
 
 
 def slabs_of(shape: Shape) -> tuple[Slab, ...]:
     """A mask is traced along its voxels' faces, so it keeps its volume exactly."""
-    if isinstance(shape, Contours):
-        return tuple(slab for slab in shape.slabs if slab.area.area > 0)
-    grid = shape.grid
-    inside_zyx = np.zeros(grid.shape_zyx, dtype=bool)
-    inside_zyx.flat[shape.voxels] = True
-    x_mm, y_mm, z_mm = edges_mm(grid.x_mm), edges_mm(grid.y_mm), edges_mm(grid.z_mm)
-    return tuple(
-        Slab(float(grid.z_mm[k]), float(z_mm[k]), float(z_mm[k + 1]), _trace(inside_zyx[k], x_mm, y_mm))
-        for k in np.flatnonzero(inside_zyx.any(axis=(1, 2)))
-    )
+    return tuple(slab for slab in as_contours(shape).slabs if slab.area.area > 0)
 
 
 def slab_at(slabs: tuple[Slab, ...], z_mm: float) -> Slab | None:
@@ -44,13 +27,6 @@ def closed_lines(area: shapely.Geometry) -> list[Floats]:
     for hole in sorted(holes, key=lambda hole: -hole[:, 0].max()):  # so that no cut crosses a later hole
         line = _cut_to(line, hole)
     return [line[(line != np.roll(line, 1, axis=0)).any(axis=1)]]
-
-
-def _trace(inside_yx: NDArray[np.bool_], x_edges_mm: Floats, y_edges_mm: Floats) -> shapely.Geometry:
-    rows, columns = np.nonzero(np.diff(inside_yx, axis=1, prepend=False, append=False))
-    rows, starts, stops = rows[::2], columns[::2], columns[1::2]
-    runs = shapely.box(x_edges_mm[starts], y_edges_mm[rows], x_edges_mm[stops], y_edges_mm[rows + 1])
-    return shapely.simplify(shapely.union_all(runs), 0)
 
 
 def _cut_to(line: Floats, hole: Floats) -> Floats:

@@ -11,13 +11,9 @@ from pydicom.uid import RTDoseStorage, RTPlanStorage, RTStructureSetStorage
 
 from converters.case import DicomOrigin
 from converters.dicom.export.base import NOTICE, RESEARCH_ONLY, Stamp, item, new_object, reference, save
-from converters.dicom.export.dose_layout import USUAL, DoseLayout
+from converters.dicom.export.dose_layout import USUAL, DoseLayout, StoredDose
 from converters.dicom.export.values import decimal, decimals, is_even, long_string, set_pixels, step_mm
-from converters.errors import InputError
 from converters.geometry import Floats, Volume
-
-# A little short of the most, as the scaling is rounded, and as some programs read 32 bits as signed.
-_LARGEST_PIXEL = {16: 65_530, 32: 2_000_000_000}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +35,14 @@ def write_rtdose(
     comment: str = "",
     histograms: Sequence[Histogram] = (),
     layout: DoseLayout = USUAL,
+    stored: StoredDose | None = None,
     beam: int | None = None,
     is_effective: bool = False,
 ) -> None:
-    """About 30 characters of `comment` fit in DoseComment; ImageComments holds all of it."""
-    if not (np.isfinite(dose.values_zyx).all() and dose.values_zyx.min() >= 0):
-        raise InputError(
-            f"{path.name}: the dose is negative or not finite. Check the matrix and the weights."
-        )
+    """About 30 characters of `comment` fit in DoseComment; ImageComments holds all of it.
+
+    `stored` is the dose in this layout, if it is not to be rounded to the nearest step.
+    """
     notes = layout.notes(dose.grid)
     stamp = Stamp()
     dataset = new_object(origin.header, stamp, RTDoseStorage, "RTDOSE")
@@ -61,19 +57,17 @@ def write_rtdose(
             ReferencedFractionGroupNumber=1, ReferencedBeamSequence=[item(ReferencedBeamNumber=beam)]
         )
         dataset.ReferencedRTPlanSequence[0].ReferencedFractionGroupSequence = [group]
-    _set_dose(dataset, layout.applied(dose), layout.bits)
+    _set_dose(dataset, stored or layout.rounded(layout.applied(dose)))
     if histograms and origin.structure_set_uid:
         dataset.ReferencedStructureSetSequence = [reference(RTStructureSetStorage, origin.structure_set_uid)]
         dataset.DVHSequence = [_histogram_item(histogram) for histogram in histograms]
     save(dataset, path)
 
 
-def _set_dose(dataset: Dataset, dose: Volume, bits: int) -> None:
+def _set_dose(dataset: Dataset, dose: StoredDose) -> None:
     z_mm = dose.grid.z_mm
-    scaling = decimal(float(dose.values_zyx.max()) / _LARGEST_PIXEL[bits] or 1.0)
-    pixels = np.rint(dose.values_zyx.astype(float) / float(scaling)).astype(f"uint{bits}")
-    set_pixels(dataset, pixels, dose.grid, z_mm[0])
-    dataset.DoseGridScaling = scaling
+    set_pixels(dataset, dose.pixels_zyx, dose.grid, z_mm[0])
+    dataset.DoseGridScaling = decimal(dose.step_gy)
     dataset.SliceThickness = None
     if len(z_mm) > 1:
         offsets_mm = z_mm - z_mm[0]

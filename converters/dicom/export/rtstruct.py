@@ -9,8 +9,9 @@ from pydicom.uid import CTImageStorage, RTStructureSetStorage
 
 from converters.case import Structure
 from converters.dicom.export.base import NOTICE, Stamp, item, new_object, reference
-from converters.dicom.export.outlines import closed_lines, edges_mm, slab_at, slabs_of
-from converters.dicom.export.values import decimals, long_string
+from converters.dicom.export.outlines import closed_lines, slab_at, slabs_of
+from converters.dicom.export.values import decimal, encoded_item, long_string, padded
+from converters.geometry import voxel_edges_mm
 
 _STUDY_SOP_CLASS = "1.2.840.10008.3.1.2.3.1"
 _INTERPRETED_TYPES = {"target": "PTV", "organ": "ORGAN", "body": "EXTERNAL", "other": ""}
@@ -62,7 +63,7 @@ def _roi_contours(structure: Structure, image_uids_by_z_mm: Mapping[float, str])
         for line in closed_lines(area)
     ]
     if contours:
-        roi.ContourSequence = contours
+        roi.add_new("ContourSequence", "OB", b"".join(contours))
     return roi
 
 
@@ -71,15 +72,21 @@ def _planes(structure: Structure, image_z_mm: list[float]) -> Iterator[tuple[flo
     slabs = slabs_of(structure.shape)
     cuts = [(z_mm, slab.area) for z_mm in image_z_mm if (slab := slab_at(slabs, z_mm))]
     yield from cuts
-    bottom_mm, *_, top_mm = edges_mm(np.array(image_z_mm))
+    bottom_mm, *_, top_mm = voxel_edges_mm(np.array(image_z_mm))
     for slab in slabs:
         if not cuts or not bottom_mm <= slab.z_mm <= top_mm:  # between two images, or beyond them all
             yield slab.z_mm, slab.area
 
 
-def _contour(points_mm: np.ndarray, image_uid: str | None) -> Dataset:
-    contour = item(ContourGeometricType="CLOSED_PLANAR", NumberOfContourPoints=len(points_mm))
-    contour.add(decimals("ContourData", points_mm.ravel().tolist()))
+def _contour(points_mm: np.ndarray, image_uid: str | None) -> bytes:
+    values = {
+        "ContourGeometricType": padded("CLOSED_PLANAR"),
+        "NumberOfContourPoints": padded(str(len(points_mm))),
+        "ContourData": padded("\\".join(map(decimal, points_mm.ravel().tolist()))),
+    }
     if image_uid:
-        contour.ContourImageSequence = [reference(CTImageStorage, image_uid)]
-    return contour
+        values["ContourImageSequence"] = encoded_item(
+            ReferencedSOPClassUID=padded(CTImageStorage, "\0"),
+            ReferencedSOPInstanceUID=padded(image_uid, "\0"),
+        )
+    return encoded_item(**values)

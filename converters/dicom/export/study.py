@@ -9,6 +9,7 @@ from converters.dicom.export.base import Stamp, save, study_header
 from converters.dicom.export.ct import ct_slices, placeholder_image
 from converters.dicom.export.rtstruct import structure_set
 from converters.dicom.export.values import POSITION_TOLERANCE_MM, long_string
+from converters.dicom.voxel_masks import mask_mark
 from converters.geometry import Floats, Mask, Shape
 
 
@@ -27,6 +28,10 @@ def write_study(case: Case, folder: Path, *, seed: int | str | None = None) -> D
     if not case.structures:
         return DicomOrigin(header, None)
     structures = structure_set(case.structures, image_uids_by_z_mm, header, stamp)
+    dosed = case.influence or case.dose
+    for structure, roi in zip(case.structures, structures.StructureSetROISequence, strict=True):
+        if mark := mask_mark(structure.shape, ct.grid, dosed.grid if dosed else None):
+            roi.ROIGenerationDescription = mark
     save(structures, folder / "rtstruct.dcm")
     return DicomOrigin(header, structures.SOPInstanceUID)
 
@@ -38,7 +43,7 @@ def study_notes(case: Case) -> list[str]:
     if moved := [s.name for s in case.structures if not _lies_on(s.shape, image_z_mm)]:
         notes.append(
             f"Not defined on the image's planes, so redrawn on them in the RTSTRUCT: {', '.join(moved)}. "
-            "A viewer may show other volumes."
+            "A viewer may show other volumes, and a DVH computed from it other doses."
         )
     if renamed := [s.name for s in case.structures if long_string(s.name) != s.name]:
         notes.append(f"Names changed in the RTSTRUCT to fit DICOM's rules: {', '.join(renamed)}.")

@@ -1,10 +1,12 @@
 """Numbers, text and pixels within DICOM's limits."""
 
+import struct
 from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 from pydicom import DataElement, Dataset
+from pydicom.tag import BaseTag, ItemTag, Tag
 
 from converters.geometry import Floats, Grid
 
@@ -19,8 +21,21 @@ def decimal(number: float) -> str:
 
 def decimals(keyword: str, numbers: Iterable[float]) -> DataElement:
     """A long list of decimals, as bytes: far quicker, and the same on disk since implicit VR stores no VR."""
-    text = "\\".join(map(decimal, numbers))
-    return DataElement(keyword, "OB", (text + " " * (len(text) % 2)).encode("ascii"))
+    return DataElement(keyword, "OB", padded("\\".join(map(decimal, numbers))))
+
+
+def padded(text: str, filler: str = " ") -> bytes:
+    return (text + filler * (len(text) % 2)).encode("ascii")
+
+
+def encoded_item(**values: bytes) -> bytes:
+    """An item of a sequence in implicit VR, for the thousands that pydicom would take seconds to write."""
+    elements = sorted((Tag(keyword), value) for keyword, value in values.items())
+    return _element(ItemTag, b"".join(_element(tag, value) for tag, value in elements))
+
+
+def _element(tag: BaseTag, value: bytes) -> bytes:
+    return struct.pack("<HHI", tag.group, tag.element, len(value)) + value
 
 
 def long_string(text: str) -> str:
