@@ -37,7 +37,7 @@ def weighted_points(shape: Contours, grid: Grid, fewest_cells: int) -> tuple[Flo
     lattice = lattice_for(shape, grid, fewest_cells)
     covered = lru_cache(2)(lambda slab: coverage(slab.area, lattice.x_edges_mm, lattice.y_edges_mm))
     ends = np.array([(slab.bottom_mm, slab.top_mm) for slab in shape.slabs])
-    layers = [(np.empty((0, 3), int), np.empty((0, 3)), np.empty(0))]
+    layers: list[tuple[Integers, Floats, Floats]] = [(np.empty((0, 3), int), np.empty((0, 3)), np.empty(0))]
     for layer in range(len(lattice.z_edges_mm) - 1):
         spans = np.clip(ends, *lattice.z_edges_mm[layer : layer + 2])
         reached = np.flatnonzero(spans[:, 1] - spans[:, 0] > NO_THICKNESS_MM)
