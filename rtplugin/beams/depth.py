@@ -28,10 +28,10 @@ class Density:
 
     def trace(self, source_mm: Floats, points_mm: Floats) -> tuple[Floats, Floats]:
         """The depth of each point in mm, and the density of the cell through which its ray enters."""
-        return _trace(*self._cropped, source_mm, np.ascontiguousarray(points_mm, float))
+        return _trace(*self.cropped, source_mm, np.ascontiguousarray(points_mm, float))
 
     @cached_property
-    def _cropped(self) -> tuple[tuple[Floats, ...], Floats]:
+    def cropped(self) -> tuple[tuple[Floats, ...], Floats]:
         """The box round all matter, and one layer of air. Noise in the air beyond would only cost time."""
         is_matter = self.values_zyx > AIR
         filled = [np.flatnonzero(is_matter.any(axis=others)) for others in [(0, 1), (0, 2), (1, 2)]]
