@@ -16,8 +16,8 @@ from scipy.spatial import KDTree
 
 import rtplugin
 from converters.case import Beam
-from converters.geometry import Floats, Grid
-from rtplugin.beams.depth import AIR, Density
+from converters.geometry import Floats, Grid, Integers
+from rtplugin.beams.depth import AIR, TISSUE, Density
 from rtplugin.beams.engine import Engine
 from rtplugin.beams.room import set_up
 from rtplugin.beams.view import SOURCE_AXIS_MM
@@ -33,7 +33,7 @@ structures.PTV63 = {{ dose = [53, 63, 80], optional = true }}
 structures.PTV56 = {{ dose = [46, 56, 80], optional = true }}
 """)
 CRITERIA = [(3, 3), (2, 2), (5, 3)]  # per cent of the highest dose, and mm
-LOWEST_SHARE = 0.1  # of the highest dose, for gamma
+LOWEST_SHARE, JUDGED_VOXELS = 0.1, 10_000  # gamma is slow, so it judges a sample of those above that dose
 BANDS_MM = [(10, 20), (20, 40), (40, 80)]  # outside the field
 AIR_DENSITY, MM_PER_CM, PIXELS_PER_BEAMLET = 0.0012, 10, 10
 
@@ -55,7 +55,7 @@ def centres_mm(grid: Grid) -> Floats:
 
 
 def source_of(beam: Beam) -> tuple[pyradmc.Source, float]:
-    """A point behind an ideal aperture, for a patient head first and supine, and the mm2 that it shines on."""
+    """A point behind an ideal aperture, and the mm2 that it shines on. The patient lies HFS."""
     assert beam.positions_mm is not None and beam.beamlet_mm and beam.gantry_deg is not None
     low_mm, high_mm = beam.positions_mm.min(axis=0), beam.positions_mm.max(axis=0)
     squares = np.rint((beam.positions_mm - low_mm) / beam.beamlet_mm).astype(int)
@@ -112,17 +112,18 @@ def averaged(both: Comparison, density_zyx: Floats, scale: float) -> Comparison:
     return Comparison(both.beam, both.grid, *means)
 
 
-def pass_rate(both: Comparison, reference: Floats, is_judged: np.ndarray, percent: float, mm: float) -> float:
+def pass_rate(both: Comparison, reference: Floats, judged: Integers, highest: float, *limits: float) -> float:
     """Noise in the dose that is searched would raise the rate, so that dose is ours."""
-    axes = both.grid.axes_xyz[::-1]
+    axes, sampled = both.grid.axes_xyz[::-1], np.zeros(reference.shape)
+    sampled.flat[judged] = reference.flat[judged].clip(1e-6)
     gamma = pymedphys.gamma(
-        *(axes, np.where(is_judged, reference.clip(1e-6), 0), axes, both.ours, percent, mm),
+        *(axes, sampled, axes, both.ours, *limits),
         lower_percent_dose_cutoff=1e-6,
-        global_normalisation=both.ours[is_judged].max(),
+        global_normalisation=highest,
         max_gamma=1.1,
         skip_once_passed=True,
     )
-    return float(np.mean(gamma[is_judged] <= 1))
+    return float(np.mean(gamma.flat[judged] <= 1))
 
 
 def report(both: Comparison, engine: Engine) -> None:
@@ -131,13 +132,20 @@ def report(both: Comparison, engine: Engine) -> None:
     print(f"Field: {width_mm:.0f} x {height_mm:.0f} mm, {len(both.beam.columns)} beamlets")
     is_tissue = engine.density.values_zyx > AIR
     highest = both.ours[is_tissue].max()  # the simulation's is raised by noise
-    is_high, is_judged = (is_tissue & (both.ours > share * highest) for share in (0.5, LOWEST_SHARE))
-    ratio, noise = both.ours[is_high].sum() / both.simulated[is_high].sum(), both.noise[is_high].std()
-    print(f"Above half of the highest dose: ours over simulated {ratio:.3f}, noise {noise / highest:.1%}")
-    print(f"Gamma in {is_judged.sum():,} voxels, and what noise would leave of a perfect match:")
+    is_high, is_dosed = (is_tissue & (both.ours > share * highest) for share in (0.5, LOWEST_SHARE))
+    print(f"Noise above half of the highest dose: {both.noise[is_high].std() / highest:.1%} of that dose")
+    is_light = ndimage.minimum_filter(engine.density.values_zyx, 3) < TISSUE
+    for place, where in {
+        "In or beside air and lung": is_dosed & is_light,
+        "Elsewhere": is_dosed & ~is_light,
+    }.items():
+        ratio = both.ours[where].sum() / both.simulated[where].sum()
+        print(f"{place}, {where.sum() / is_dosed.sum():.0%} of the voxels: ours over simulated {ratio:.3f}")
+    judged = np.random.default_rng(0).permutation(np.flatnonzero(is_dosed))[:JUDGED_VOXELS]
+    print(f"Gamma in {len(judged):,} of {is_dosed.sum():,} voxels (a perfect match with this noise):")
     for percent, mm in CRITERIA:
         rate, best = (
-            pass_rate(both, reference, is_judged, percent, mm)
+            pass_rate(both, reference, judged, highest, percent, mm)
             for reference in (both.simulated, both.ours + both.noise)
         )
         print(f"  {percent} %, {mm} mm: {rate:.1%} ({best:.1%})")
