@@ -4,7 +4,7 @@ python -m benchmarks.engine
 """
 
 from dataclasses import replace
-from time import perf_counter
+from time import process_time
 
 import numpy as np
 import pyRadPlan
@@ -44,12 +44,12 @@ def main() -> None:
     anatomy = replace(theirs, influence=None, beams=())
     ours(anatomy)  # both have now compiled their loops
     with threadpool_limits(1):
-        started = perf_counter()
+        started = process_time()
         beamlets = pyRadPlan.generate_stf(workspace.ct, workspace.cst, workspace.pln)
         pyRadPlan.calc_dose_influence(workspace.ct, workspace.cst, beamlets, workspace.pln)
-        their_seconds, started = perf_counter() - started, perf_counter()
+        their_seconds, started = process_time() - started, process_time()
         computed = ours(anatomy)
-        our_seconds = perf_counter() - started
+        our_seconds = process_time() - started
 
     for name, case, seconds in [("pyRadPlan", theirs, their_seconds), ("rtplugin", computed, our_seconds)]:
         assert case.influence
