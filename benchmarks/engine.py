@@ -59,15 +59,22 @@ def main() -> None:
     print(f"Ratio: {their_seconds / our_seconds:.1f}")
 
     assert theirs.influence
-    points = {each.name: sample(each, theirs.influence.grid).points_mm for each in theirs.structures}
-    level = {case: uniform_dose(case, points["OuterTarget"]).mean() for case in (theirs, computed)}
+    samples = {each.name: sample(each, theirs.influence.grid) for each in theirs.structures}
+    target = samples["OuterTarget"]
+    level = {
+        case: np.average(uniform_dose(case, target.points_mm), weights=target.volumes_cc)
+        for case in (theirs, computed)
+    }
     print(f"Mean target dose of unit weights, ours over theirs: {level[computed] / level[theirs]:.3f}")
-    for name, points_mm in points.items():
-        host, own = (uniform_dose(case, points_mm) / level[case] for case in (theirs, computed))
-        errors = np.abs(own - host)
+    for name, points in samples.items():
+        host, own = (uniform_dose(case, points.points_mm) / level[case] for case in (theirs, computed))
+        errors, volumes_cc = np.abs(own - host), points.volumes_cc
+        worst = np.quantile(errors, 0.95, weights=volumes_cc, method="inverted_cdf")
+        covariance = np.cov(host, own, aweights=volumes_cc)
         print(
-            f"{name}, in shares of each one's mean target dose: mean difference {errors.mean():.1%}, "
-            f"95th percentile {np.quantile(errors, 0.95):.1%}, correlation {np.corrcoef(host, own)[0, 1]:.4f}"
+            f"{name}, in shares of each one's mean target dose: "
+            f"mean difference {np.average(errors, weights=volumes_cc):.1%}, 95th percentile {worst:.1%}, "
+            f"correlation {covariance[0, 1] / np.sqrt(covariance.diagonal().prod()):.4f}"
         )
 
 

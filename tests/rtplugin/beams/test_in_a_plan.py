@@ -46,14 +46,15 @@ def test_dose_follows_that_of_pyradplan(outside_data, unpacked):
     keys += f"isocentre_mm = {list(theirs.beams[0].isocentre_mm)}"
     ours = irradiated(theirs, protocol(keys, "structures.OuterTarget.dose = [40, 50, 60]"))
     body = next(structure for structure in theirs.structures if structure.name == "BODY")
-    points_mm = sample(body, theirs.influence.grid).points_mm
+    points = sample(body, theirs.influence.grid)
 
     def correlation(weights_of):
         doses = [
-            trilinear(each.influence.grid, points_mm) @ (each.influence.factors @ weights_of(each))
+            trilinear(each.influence.grid, points.points_mm) @ (each.influence.factors @ weights_of(each))
             for each in (ours, theirs)
         ]
-        return np.corrcoef(doses)[0, 1]
+        covariance = np.cov(doses, aweights=points.volumes_cc)  # points crowd at the surface
+        return covariance[0, 1] / np.sqrt(covariance.diagonal().prod())
 
     def off_centre_patch(case, beam):
         weights = np.zeros(case.influence.factors.shape[1])
