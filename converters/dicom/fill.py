@@ -1,5 +1,6 @@
 """The area that closed lines enclose, by the even-odd rule."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,13 +8,23 @@ import shapely
 
 from converters.geometry import Floats
 
+SAME_AREA = 1e-9  # relative
 PARTLY = 0.01  # of the smaller contour's area
 MOST_PAIRS = 10_000  # of contours that meet; a plane with more is too tangled to vouch for
 
 
 def fill(vertices_xy: Floats) -> shapely.Geometry:
     """Keyholes and outlines that cross themselves work."""
-    return repaired(shapely.polygons(vertices_xy))
+    polygon = shapely.polygons(vertices_xy)
+    area = repaired(polygon)
+    if area.is_empty or math.isclose(area.area, polygon.area, rel_tol=SAME_AREA):
+        return area
+    # A repair takes the two sides of a keyhole's cut for one, and goes wrong where cuts close a loop. The
+    # line's signed area then tells that counting crossings is right.
+    faces = shapely.get_parts(shapely.polygonize(shapely.get_parts(shapely.union_all(polygon.exterior))))
+    within_xy = shapely.get_coordinates(shapely.point_on_surface(faces))
+    counted = shapely.union_all(faces[shapely.contains_xy(polygon, *within_xy.T)])
+    return counted if math.isclose(counted.area, polygon.area, rel_tol=SAME_AREA) else area
 
 
 def repaired(geometry: shapely.Geometry) -> shapely.Geometry:

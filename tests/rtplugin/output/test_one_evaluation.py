@@ -168,6 +168,14 @@ def test_only_marked_contours_that_are_still_whole_voxels_become_masks(tmp_path)
     assert not any(isinstance(each.shape, Mask) for each in rtplugin.load_case(tmp_path).structures)
 
 
+@pytest.mark.parametrize("share", [0.5, 0.8])
+def test_a_mask_full_of_holes_is_read_back_whole(tmp_path, share):
+    voxels = np.flatnonzero(np.random.default_rng(0).random(CT.size) < share)
+    write_study(Case((Structure("Sponge", 1, Mask(CT, voxels)),)), tmp_path)
+    case = rtplugin.load_case(tmp_path)
+    assert case.structures[0].shape.voxels.tolist() == voxels.tolist() and case.warnings == ()
+
+
 def outside_reading(path, shape, parts):
     """SimpleITK places and interpolates the RTDOSE, on a lattice of equal cells that fill the structure."""
     image = sitk.Cast(sitk.ReadImage(path), sitk.sitkFloat32) * float(pydicom.dcmread(path).DoseGridScaling)
