@@ -12,6 +12,7 @@ from converters.errors import InputError
 
 try:
     from pynetdicom import AE, Association, build_context, evt
+    from pynetdicom.pdu import A_ASSOCIATE_RJ
     from pynetdicom.status import STORAGE_SERVICE_CLASS_STATUS, code_to_category
 except ModuleNotFoundError as error:
     raise InputError('Sending needs pynetdicom. Run: python -m pip install "rtplugin[network]"') from error
@@ -106,11 +107,16 @@ def _associate(objects: Sequence[Outgoing], receiver: Receiver) -> Association:
     sender, connected = AE(receiver.calling_ae_title), []
     sender.connection_timeout = sender.acse_timeout = sender.dimse_timeout = receiver.timeout_s
     sender.network_timeout = None
+    refusals: list[A_ASSOCIATE_RJ] = []  # pynetdicom can miss one if the connection closes right after it
 
     def on_connection(event: evt.Event) -> None:
         connected.append(True)
         # pynetdicom's timers cannot end a write to a receiver that has stopped reading.
         event.assoc.dul.socket.socket.settimeout(receiver.timeout_s)  # type: ignore[union-attr]
+
+    def on_answer(event: evt.Event) -> None:
+        if isinstance(event.pdu, A_ASSOCIATE_RJ):
+            refusals.append(event.pdu)
 
     started = time.monotonic()
     try:
@@ -119,15 +125,15 @@ def _associate(objects: Sequence[Outgoing], receiver: Receiver) -> Association:
             receiver.port,
             [build_context(kind, syntax) for kind, syntax in sorted(offers)],
             receiver.ae_title,
-            evt_handlers=[(evt.EVT_CONN_OPEN, on_connection)],
+            evt_handlers=[(evt.EVT_CONN_OPEN, on_connection), (evt.EVT_PDU_RECV, on_answer)],
         )
     except (OSError, UnicodeError) as error:
         raise InputError(f"{receiver}: that host cannot be found. Check --host.") from error
     if association.is_established or association.rejected_contexts:
         return association
-    if association.is_rejected and (answer := association.acceptor.primitive):
+    if refusals:
         raise InputError(
-            f"{receiver} refused the association: {answer.reason_str}. Check --ae-title, and that the "
+            f"{receiver} refused the association: {refusals[0].reason_str}. Check --ae-title, and that the "
             f"receiver allows the calling title {receiver.calling_ae_title}."
         )
     cause = _silence(started, receiver) or ("dropped the connection" if connected else "cannot be reached")
