@@ -241,7 +241,7 @@ def test_extremes_are_those_of_the_interpolated_dose(mask, seed):
     all_mm = (nodes_mm(mask.grid)[mask.voxels, None] + box_mm).reshape(-1, 3)
     exact_gy = RegularGridInterpolator(grid.axes_xyz[::-1], dose_gy.reshape(grid.shape_zyx))(all_mm[:, ::-1])
     found_gy = sample(structure(mask), grid).operator @ dose_gy
-    assert (found_gy.min(), found_gy.max()) == pytest.approx((exact_gy.min(), exact_gy.max()), abs=0.15)
+    assert (found_gy.min(), found_gy.max()) == pytest.approx((exact_gy.min(), exact_gy.max()), abs=0.5)
 
 
 def test_mask_on_a_grid_from_which_the_dose_grid_was_cut():

@@ -149,7 +149,8 @@ def test_other_hdf5_files_are_not_ours(tmp_path):
 def test_a_file_cut_anywhere_is_refused(tmp_path_factory, share):
     path, content = tmp_path_factory.mktemp("cut") / "cut.h5", VERSION_1.read_bytes()
     path.write_bytes(content[: int(share * len(content))])
-    with pytest.raises(InputError, match=r"cut\.h5.*(cut short|empty)"):
+    is_known = path.stat().st_size >= 1003  # by then it has said what it is
+    with pytest.raises(InputError, match=r"cut\.h5.*" + ("cut short" if is_known else "(damaged|empty)")):
         read_case([path])
 
 

@@ -81,7 +81,14 @@ def test_an_infeasible_plan_is_explained_and_has_no_dose(tmp_path, tool):
     infeasible_plan().save(tmp_path)
     assert names(tmp_path) == REPORTS
     assert record(tmp_path)["conflicts"] == [
-        {"structure": "Wedge", "limit": "Dmax <= 5 Gy", "shortfall_gy": 12.5, "unit": "Gy"}
+        {
+            "structure": "Wedge",
+            "limit": "Dmax <= 5 Gy",
+            "shortfall_gy": 12.5,
+            "unit": "Gy",
+            "group": 1,
+            "suggested_bound": None,
+        }
     ]
     text = " ".join(run(tool("pdftotext"), tmp_path / "report.pdf", "-"))
     assert "No plan" in text and "contradict" in text and "12.5 Gy" in text
