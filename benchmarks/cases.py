@@ -5,10 +5,10 @@ from unittest.mock import patch
 
 import rtplugin
 from rtplugin.methods import METHODS
-from rtplugin.methods.setup import prepare
+from rtplugin.methods.setup import Preparation
 from rtplugin.protocol.load import parse_protocol
 from solver.problem import Problem
-from solver.settings import Settings
+from solver.settings import Settings, available_threads
 from solver.solution import Solution
 
 PRESCRIPTIONS = """
@@ -16,9 +16,22 @@ structures.OuterTarget.dose = [40, 50, 60]
 structures.Core.dose = [0, 0, 10, 40]
 structures.BODY.dose = [0, 0, 30, 60]
 """
+HEAD_AND_NECK = """
+beams.gantry = [0, 40, 80, 120, 160, 200, 240, 280, 320]
+[structures]
+PTV70 = { dose = [35, 70, 84] }
+PTV63 = { dose = [30, 63, 70, 84], optional = true }
+PTV56 = { dose = [25, 56, 63, 84], optional = true }
+Brainstem = { dose = [0, 0, 30, 75], optional = true }
+SpinalCord = { dose = [0, 0, 25, 65], optional = true }
+LeftParotid = { dose = [0, 0, 20, 100], optional = true }
+RightParotid = { dose = [0, 0, 20, 100], optional = true }
+possible_dose_mask = { dose = [0, 0, 40, 100], exclude = ["PTV70", "PTV63", "PTV56"] }
+"""  # for `surprise` on a patient's folder
 PROTOCOLS = {
     "surprise": PRESCRIPTIONS,
     "flexible": 'method = "flexible"' + PRESCRIPTIONS,
+    "possibilistic": 'method = "possibilistic"' + PRESCRIPTIONS,
     "weighted": """
         structures.OuterTarget.limits = ["Dmin >= 47.5 Gy", "Dmax <= 56 Gy"]
         structures.Core.objectives = { minimize = "Dmean" }
@@ -31,6 +44,7 @@ PROTOCOLS = {
     """,
     "stored": "",
 }
+PROTOCOLS["slpm"] = PROTOCOLS["cvar"].replace("cvar", "slpm")
 
 
 class Stated(Exception):
@@ -41,8 +55,9 @@ def first_problem(path: Path, model: str) -> Problem:
     def intercept(problem: Problem, tolerance: float | None = None) -> Solution:
         raise Stated(problem)
 
-    task = prepare(
-        rtplugin.load_case(path), parse_protocol(PROTOCOLS[model]) if PROTOCOLS[model] else None, Settings()
+    text = HEAD_AND_NECK if path.is_dir() else PROTOCOLS[model]
+    task = Preparation(rtplugin.load_case(path)).task(
+        parse_protocol(text) if text else None, Settings(threads=available_threads())
     )
     try:
         with patch.object(task, "solve", intercept):

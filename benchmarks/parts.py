@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from statistics import median
 from tempfile import TemporaryDirectory
 from time import perf_counter
 from typing import Annotated
@@ -25,8 +24,11 @@ from solver.linalg.threads import start_threads
 from solver.standard_form import StandardForm
 
 EDITS = {
-    "surprise": [("[40,", "[41,"), ("10, 40]", "10, 39]"), ("50, 60]", "50, 61]")],
-    "weighted": [("47.5", "46.5")],
+    "surprise": [("10, 40]", "11, 40]")],
+    "possibilistic": [("10, 40]", "11, 40]")],
+    "flexible": [("10, 40]", "11, 40]")],
+    "weighted": [('"Dmean" }, limits', '"Dmean", weight = 1.1 }, limits'), ("47.5", "42.75")],
+    "cvar": [("25 Gy", "27.5 Gy")],
 }
 
 
@@ -46,7 +48,13 @@ def kernel(path: Path) -> None:
     for cores in (1, 2):
         with start_threads(cores) as threads:
             stack = StandardForm(problem, threads).stack
-            build = partial(Gram(stack).add_to, out, np.ones(stack.rows), np.arange(count), np.ones(count))
+            build = partial(
+                Gram(stack).add_voxels,
+                out,
+                stack.lumped(np.ones(stack.rows)),
+                np.arange(count),
+                np.ones(count),
+            )
             rates.append(build() / _least_seconds(build))
             with threads.lent_to_blas():
                 peak = dense.size * count / _least_seconds(partial(syrk, dense, out))
@@ -59,12 +67,14 @@ def kernel(path: Path) -> None:
 def warm_starts(path: Path) -> None:
     case = rtplugin.load_case(path)
     for model, edits in EDITS.items():
-        earlier, ratios = rtplugin.optimize(case, parse_protocol(PROTOCOLS[model])), []
         for old, new in edits:
-            edited = parse_protocol(PROTOCOLS[model].replace(old, new))
-            cold, warm = (rtplugin.optimize(case, edited, warm_start=start) for start in (None, earlier))
-            ratios.append(warm.solve_seconds / cold.solve_seconds)
-        print(f"Warm against cold, {model} on {path.stem}: {median(ratios):.2f} {np.round(ratios, 2)}")
+            planner = rtplugin.Planner(case)
+            cold = planner.optimize(parse_protocol(PROTOCOLS[model]))
+            warm = planner.optimize(parse_protocol(PROTOCOLS[model].replace(old, new)))
+            print(
+                f"Planner against cold, {model}, {new}: {warm.solve_seconds / cold.solve_seconds:.2f}",
+                flush=True,
+            )
 
 
 def reading_and_writing(inputs: list[Path]) -> None:
@@ -85,7 +95,7 @@ def main(cases: Path, inputs: Annotated[list[Path] | None, typer.Argument()] = N
     )
     print(f"tall against medium: {tall.seconds / medium.seconds:.1f}")
     kernel(cases / "medium.mat")
-    warm_starts(cases / "medium.mat")
+    warm_starts(cases / "small.mat")
     if inputs:
         reading_and_writing(inputs)
 

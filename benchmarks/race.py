@@ -16,10 +16,13 @@ from threadpoolctl import threadpool_limits
 from benchmarks.cases import first_problem
 from benchmarks.peers import first_order, linear, nonlinear
 from benchmarks.peers.first_order import Report
+from solver.linalg.packed import Packed
+from solver.linalg.threads import start_threads
 from solver.outcome import Progress
 from solver.problem import Linear, Problem, Rows
 from solver.settings import Settings
 from solver.solve import solve
+from solver.standard_form import StandardForm
 
 US = "rtplugin"
 TOLERANCE = 1e-6
@@ -34,7 +37,13 @@ def ours(problem: Problem, threads: int, report: Report) -> Callable[[], object]
     def watch(progress: Progress) -> None:
         report(progress.objective if progress.violation <= settings.feasibility else math.inf)
 
+    with start_threads(threads) as pool:
+        blocks = StandardForm(problem, pool).stack.blocks
+
     def run() -> None:
+        with start_threads(threads) as pool:  # the model has packed its matrix already, and that counts too
+            for _, packed in blocks:
+                Packed(packed.local, packed.order, packed.spread and packed.spread.local, pool)
         status = solve(problem, settings, watch).status
         assert status == "optimal", status
 

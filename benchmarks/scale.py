@@ -11,8 +11,8 @@ from scipy import sparse
 
 from converters.case import Beam
 from converters.geometry import Floats
-from rtplugin.dose_rows import spatial_order
 from rtplugin.methods.roughness import differences
+from rtplugin.model import spatial_order
 from solver.functions.exponential import Exponential
 from solver.functions.power_mean import PowerMean
 from solver.problem import Limit, Linear, Problem, Quadratic, Rows, Scalar, Smooth, SumLimit, Term
@@ -89,7 +89,7 @@ def head_and_neck() -> Problem:
 def main() -> None:
     problem = head_and_neck()
     rows = [limit.matrix for limit in problem.limits if isinstance(limit, Rows)]
-    height, entries = sum(m.shape[0] for m in rows), sum(m.nnz for m in rows)
+    height, entries = sum(m.shape[0] for m in rows), sum(m.tocsr().nnz for m in rows)
     print(f"{COLUMNS:,} beamlets, {height:,} rows, {entries:,} non-zeros")
     started = perf_counter()
     solution = solve(problem, Settings(threads=available_threads()))

@@ -26,20 +26,21 @@ WORK += ["stored:standin_head_and_neck"]
 
 
 def main(
-    cases: Annotated[Path, typer.Argument(help="The folder of CASE.mat files.")],
+    cases: Annotated[Path, typer.Argument(help="The folder of CASE.mat files, or of patients.")],
     work: Annotated[list[str] | None, typer.Argument(help="Such as surprise:small; by default, all.")] = None,
     patience: Annotated[float, typer.Option(help="Stop a peer at this many times our time.")] = 20,
     plot: Annotated[Path, typer.Option(help="Where to draw error against time.")] = Path("speed.png"),
+    peer: Annotated[list[str] | None, typer.Option(help="Race only these, or with `none` nobody.")] = None,
     threads: int = available_threads(),
 ) -> None:
     print("| Model | Case | Solver | 1e-2, s | 1e-4, s | 1e-6, s | Ratio | Peak, GB |")
     print("|---|---|---|--:|--:|--:|--:|--:|")
     drawn = {}
     for model, case in (item.split(":") for item in work or WORK):
-        path = cases / f"{case}.mat"
+        path = cases / case if (cases / case).is_dir() else cases / f"{case}.mat"
         traces = {US: (our := race(US, path, model, threads, math.inf, None))}
         optimum = our.points[-1][1]
-        for name in (US, *PEERS.get(model, LINEAR_PEERS)):
+        for name in (US, *(each for each in PEERS.get(model, LINEAR_PEERS) if not peer or each in peer)):
             if name != US:
                 traces[name] = race(name, path, model, threads, patience * our.seconds, optimum)
             print(f"| {model} | {case} | {name} | {_cells(traces[name], our, optimum)} |", flush=True)

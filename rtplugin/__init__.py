@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from converters.errors import InputError
     from rtplugin.angles.search import search_angles
     from rtplugin.plan import Plan
-    from rtplugin.planning import optimize
+    from rtplugin.planning import Planner, optimize
     from rtplugin.protocol import Protocol, load_protocol
 
 __version__ = "0.1.0"
@@ -25,6 +25,7 @@ __all__ = [
     "Case",
     "InputError",
     "Plan",
+    "Planner",
     "Protocol",
     "__version__",
     "load_case",
@@ -39,6 +40,7 @@ _HOMES = {
     "Case": "converters.case",
     "InputError": "converters.errors",
     "Plan": "rtplugin.plan",
+    "Planner": "rtplugin.planning",
     "Protocol": "rtplugin.protocol",
     "load_protocol": "rtplugin.protocol",
     "make_case": "converters.arrays",

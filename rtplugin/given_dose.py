@@ -15,6 +15,7 @@ from rtplugin.derived import with_derived
 from rtplugin.evaluation.assess import assess
 from rtplugin.evaluation.assessment import Assessment
 from rtplugin.evaluation.dose_warnings import dose_warnings
+from rtplugin.model import PlanningModel
 from rtplugin.protocol.model import Protocol
 from rtplugin.regions import find_regions
 
@@ -31,7 +32,11 @@ class GivenDose:
 
 def evaluate(case: Case, protocol: Protocol | None = None) -> GivenDose:
     influence, warnings = _as_one_beamlet(_dose_of(case)), list(case.warnings)
-    regions = find_regions(with_derived(case, protocol), influence, protocol, warnings) if protocol else ()
+    regions = (
+        find_regions(with_derived(case, protocol), PlanningModel(influence), protocol, warnings)
+        if protocol
+        else ()
+    )
     assessment, noticed = assess(case, influence, np.ones(1), regions)
     by_label = {entry.label: entry for entry in assessment.structures}
     advice = dose_warnings(assessment, [(by_label[region.label], region.request) for region in regions])

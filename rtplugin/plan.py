@@ -53,6 +53,14 @@ class Binding:
 
 
 @dataclass(frozen=True)
+class GoalProgress(Progress):
+    """A step of the solver, under a protocol of goals alone."""
+
+    goals_met: int  # by the best plan so far that keeps the limits
+    goals: int
+
+
+@dataclass(frozen=True)
 class TermValue:
     structure: str
     term: str

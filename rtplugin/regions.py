@@ -1,4 +1,4 @@
-"""The parts of a patient that a protocol speaks of, each with its own matrix."""
+"""The parts of a patient that a protocol speaks of, each with its own points."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from converters.case import Case, Influence, Scattered, Structure
+from converters.case import Case, Scattered, Structure
 from converters.errors import InputError
 from converters.geometry import voxel_edges_mm
 from converters.sampling import Samples
 from converters.sampling.rows import sample_rows
 from converters.sampling.scattered import rows_of_others_inside
 from rtplugin.derived import find_structure
-from rtplugin.dose_rows import DoseRows, spatial_order
+from rtplugin.model import DoseRows, PlanningModel
 from rtplugin.protocol.model import Protocol, StructureRequest
 from rtplugin.protocol.names import suggest
 
@@ -26,38 +26,28 @@ class Region:
     structure: Structure
     request: StructureRequest
     samples: Samples
-    influence: Influence
+    model: PlanningModel
     excluded: Sequence[Structure] = ()
 
-    @cached_property
+    @property
     def rows(self) -> DoseRows:
         """Built on first use: a region that is only reported needs none."""
-        operator, volumes_cc = self.samples.operator, self.samples.volumes_cc
-        is_reached = operator @ np.diff(self.influence.matrix.indptr) > 0
-        order = np.flatnonzero(is_reached)
-        order = order[spatial_order(self.samples.points_mm[order])]
-        operator = operator[order].astype(self.influence.matrix.dtype)
-        matrix = operator @ self.influence.matrix
-        if is_reached.all():
-            return DoseRows(matrix, volumes_cc[order])
-        matrix.resize((len(order) + 1, matrix.shape[1]))
-        return DoseRows(matrix, np.append(volumes_cc[order], volumes_cc[~is_reached].sum()))
+        return self.model.rows(self.samples)
 
     @cached_property
     def foreign_rows(self) -> DoseRows | None:
         """Where each structure has its own sampled points: those of other structures that lie in this one."""
-        layout = self.influence.layout
+        layout = self.model.influence.layout
         if not isinstance(layout, Scattered):
             return None
         rows = rows_of_others_inside(self.structure, layout, self.excluded)
-        rows = rows[spatial_order(layout.points_mm[rows])]
-        return DoseRows(self.influence.matrix[rows], np.ones(len(rows))) if len(rows) else None
+        return self.model.rows(self.model.voxels(rows)) if len(rows) else None
 
     @property
     def voxel_cc(self) -> float:
-        if self.influence.layout:
+        if self.model.influence.layout:
             return float(self.samples.volumes_cc.mean())
-        steps_mm = [np.diff(voxel_edges_mm(axis)).mean() for axis in self.influence.grid.axes_xyz]
+        steps_mm = [np.diff(voxel_edges_mm(axis)).mean() for axis in self.model.influence.grid.axes_xyz]
         return float(np.prod(steps_mm)) / 1000
 
     @property
@@ -70,7 +60,7 @@ class Region:
 
 
 def find_regions(
-    case: Case, influence: Influence, protocol: Protocol, warnings: list[str]
+    case: Case, model: PlanningModel, protocol: Protocol, warnings: list[str]
 ) -> tuple[Region, ...]:
     """`case` holds the protocol's derived structures: see `with_derived`."""
 
@@ -83,7 +73,7 @@ def find_regions(
     ]
     regions = []
     for request, structure, excluded in wanted:
-        if structure and (region := region_of(structure, excluded, request, influence)):
+        if structure and (region := region_of(structure, excluded, request, model)):
             regions.append(region)
         elif request.optional:
             warnings.append(f'The optional structure "{request.name}" is missing or empty, and is left out.')
@@ -96,14 +86,12 @@ def find_regions(
 
 
 def region_of(
-    structure: Structure, excluded: Sequence[Structure], request: StructureRequest, influence: Influence
+    structure: Structure, excluded: Sequence[Structure], request: StructureRequest, model: PlanningModel
 ) -> Region | None:
     """None if it is empty."""
     label = structure.name + (" minus " + ", ".join(other.name for other in excluded) if excluded else "")
-    samples = sample_rows(structure, influence, excluded)
-    return (
-        Region(label, structure, request, samples, influence, excluded) if len(samples.volumes_cc) else None
-    )
+    samples = sample_rows(structure, model.influence, excluded)
+    return Region(label, structure, request, samples, model, excluded) if len(samples.volumes_cc) else None
 
 
 def empty(source: str, name: str) -> InputError:

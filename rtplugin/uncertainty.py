@@ -8,29 +8,38 @@ from scipy import sparse
 
 from converters.case import Influence, Source
 from converters.errors import InputError
+from converters.factored import Factored
 from converters.geometry import Floats
 from converters.read import read_case
+from rtplugin.model import PlanningModel, spatial_order
 from rtplugin.protocol.model import Protocol, Uncertainty
+from solver.linalg.packed import Packed, Sampled
 
 
 @dataclass(frozen=True, eq=False)
 class UncertaintySet:
     """Any mix of `phases` with probabilities within their bounds, plus or minus its spread."""
 
-    phases: Sequence[sparse.csr_array]
-    spreads: Sequence[sparse.csr_array]  # one for each phase, to be multiplied by `delta`
+    phases: Sequence[Factored]
+    spreads: Sequence[Factored]  # one for each phase, to be multiplied by `delta`
     delta: float
     least: Floats
     most: Floats
     sources: tuple[Source, ...] = ()
 
-    def extremes(self, operator: sparse.csr_array, sign: int) -> list[sparse.csr_array]:
+    def extremes(self, model: PlanningModel, operator: sparse.csr_array, sign: int) -> list[Sampled]:
         """For each phase, the highest matrix of these samples if `sign` is 1, and the lowest if it is -1."""
-        found = []
-        for phase, spread in zip(self.phases, self.spreads, strict=True):
-            nominal = operator @ phase
-            found.append(nominal + sign * self.delta * (nominal if spread is phase else operator @ spread))
-        return found
+        if len(self.phases) == 1 and self.spreads[0] is self.phases[0]:
+            return [model.packed.sampled(operator * (1 + sign * self.delta))]
+        voxels = np.unique(operator.indices)
+        voxels = voxels[spatial_order(model.positions_mm(voxels))]
+        found = [
+            phase.product[voxels] + sign * self.delta * spread.product[voxels].astype(float)
+            for phase, spread in zip(self.phases, self.spreads, strict=True)
+        ]
+        packed, mixes = Packed(sparse.vstack(found, format="csr")), operator[:, voxels]
+        each = sparse.eye_array(len(found), format="csr")
+        return [Sampled(sparse.kron(each[[phase]], mixes, "csr"), packed) for phase in range(len(found))]
 
     def worst_mix(self, doses: Floats, sign: int) -> Floats:
         """Probabilities by (phase, point), like `doses`. What is left over goes to the worst phases."""
@@ -47,7 +56,7 @@ class UncertaintySet:
 
 
 def uncertainty_set(protocol: Protocol, wanted: Uncertainty, influence: Influence) -> UncertaintySet:
-    phases = [influence.matrix, *(influence.scenarios if wanted.scenarios else ())]
+    phases = [influence.factors, *map(Factored.of, influence.scenarios if wanted.scenarios else ())]
     if wanted.scenarios and len(phases) == 1:
         raise InputError(
             f"{protocol.source}: the input has one matrix and no scenarios or phases. Add them, or use "
@@ -75,11 +84,13 @@ def uncertainty_set(protocol: Protocol, wanted: Uncertainty, influence: Influenc
             raise InputError(
                 f"{wanted.matrix} is not in the unit of the plan's matrix. Use the same format for both."
             )
-        spreads = [other.matrix] * len(phases)
+        spreads = [other.factors] * len(phases)
     if wanted.gamma < 1:
         rng = np.random.default_rng(wanted.seed)
         spreads = [
-            sparse.csr_array((m.data * (rng.random(m.nnz) < wanted.gamma), m.indices, m.indptr), m.shape)
-            for m in spreads
+            Factored.of(
+                sparse.csr_array((m.data * (rng.random(m.nnz) < wanted.gamma), m.indices, m.indptr), m.shape)
+            )
+            for m in (spread.product for spread in spreads)
         ]
     return UncertaintySet(phases, spreads, wanted.delta, least, most, sources)

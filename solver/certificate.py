@@ -40,6 +40,8 @@ class Certificate:
 
 
 class Certifier:
+    """Of the whole form. It judges a point of a restricted one, whose bound holds for the whole too."""
+
     def __init__(self, form: StandardForm, sizes: Sizes) -> None:
         self.form, self.sizes = form, sizes
         self._ceilings = form.upper.copy()
@@ -59,28 +61,20 @@ class Certifier:
         return float(form.constants[0] + costs[costs != 0] @ ends[costs != 0])
 
     def judge(self, newton: Newton) -> Certificate:
-        form, point, local = self.form, newton.iterate.point, newton.local
+        form, point, local = newton.form, newton.iterate.point, newton.local
         hinges = form.hinges.weighted(form.hinges.values(local.inequalities))
         sums = form.smooth_sums(point, exact=True) + hinges
-        hard = (local.inequalities / self.sizes.inequalities)[form.hinges.rows.stop :]
-        violation = max(hard.max(initial=0), (sums / self.sizes.sums)[1:].max(initial=0))
+        hard = (local.inequalities / self.sizes.inequalities[form.chosen])[form.hinges.rows.stop :]
+        astray = np.maximum(form.lower - point.v, point.v - form.upper) / self.sizes.variables
+        violation = max(astray.max(), hard.max(initial=0), (sums / self.sizes.sums)[1:].max(initial=0))
         bound = max(self._bound(newton), self.floor)
-        beyond = 0.0 if np.isfinite(sums[0]) else self._beyond_support(point)
+        beyond = 0.0 if np.isfinite(sums[0]) else _beyond_support(form, point)
         stand_ins = local.sums + hinges
         inexact = bool((sums > stand_ins + ROUNDING * np.abs(stand_ins)).any())
         return Certificate(float(sums[0]), bound, float(violation), float(stand_ins[0]), inexact, beyond)
 
-    def _beyond_support(self, point: Point) -> float:
-        beyond = 0.0
-        for _, term in self.form.smooth:
-            rows, (lowest, highest) = self.form.argument(term, point), term.function.support
-            beyond = max(
-                beyond, np.maximum(lowest - rows, rows - highest).max() / (np.abs(rows).max() or 1.0)
-            )
-        return float(beyond)
-
     def _bound(self, newton: Newton) -> float:
-        form, local, v = self.form, newton.local, newton.iterate.point.v
+        form, local, v = newton.form, newton.local, newton.iterate.point.v
         multipliers = newton.pairs.split(newton.iterate.multipliers).inequalities
         slope = newton.lagrangian_gradient
         # A hinge lies above `multipliers @ rows` only while those add up to at most its cost.
@@ -101,6 +95,14 @@ class Certifier:
         return float(sum(part.sum() - ROUNDING * np.abs(part).sum() for part in parts))
 
 
+def _beyond_support(form: StandardForm, point: Point) -> float:
+    beyond = 0.0
+    for _, term in form.smooth:
+        rows, (lowest, highest) = form.argument(term, point), term.function.support
+        beyond = max(beyond, np.maximum(lowest - rows, rows - highest).max() / (np.abs(rows).max() or 1.0))
+    return float(beyond)
+
+
 def implied_ceilings(form: StandardForm) -> Vector:
     """The most that each column can be, given the upper bounds on rows with no negative entry."""
     stack = form.stack
@@ -114,9 +116,10 @@ def implied_ceilings(form: StandardForm) -> Vector:
                 min(tie * scalar.lower, tie * scalar.upper) for scalar, tie in group.scalars.items() if tie
             )
             rows = stack.rows_of(group.matrix)
-            tops[rows] = np.minimum(tops[rows], -(group.offset + least) / group.sign)
-    for block in stack.blocks:
-        if np.isfinite(tops[block.rows]).any() and block.panels.values.min(initial=0) < 0:
-            tops[block.rows] = np.inf
+            top = np.where(False if group.waived is None else group.waived, np.inf, -(group.offset + least))
+            tops[rows] = np.minimum(tops[rows], top / group.sign)
+    for matrix in [term.matrix for _, term in form.smooth] + [group.matrix for group in form.hard]:
+        if np.isfinite(tops[stack.rows_of(matrix)]).any() and stack.has_negatives(matrix):
+            tops[stack.rows_of(matrix)] = np.inf
     with np.errstate(divide="ignore", over="ignore"):
         return (1 + SINGLE_ROUNDING) / stack.column_maxima(1 / np.maximum(tops, 1e-150))

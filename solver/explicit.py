@@ -32,7 +32,10 @@ def explicit(problem: Problem) -> LinearProgram | None:
     if form.curved:
         return None
     hinges, count, height = form.hinges, len(form.hinges.weights), len(form.offsets)
-    in_x = [group.sign * group.matrix[picked] for group, picked in zip(form.groups, form.picked, strict=True)]
+    in_x = [
+        group.sign * group.matrix[picked].tocsr()
+        for group, picked in zip(form.groups, form.picked, strict=True)
+    ]
     in_hinges = sparse.csr_array(
         (-np.ones(len(hinges.of_row)), (np.arange(len(hinges.of_row)), hinges.of_row)), (height, count)
     )

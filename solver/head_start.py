@@ -1,134 +1,86 @@
-"""A head start on a smooth objective: cheap quasi-Newton steps, then an iterate near the central path there.
+"""A head start on a smooth objective: quasi-Newton steps, then an iterate near the central path there.
 
-Far from the optimum a Newton step gains little more than a gradient step, at many times the cost. Limits on
-rows enter as a quadratic penalty, whose slope estimates their multipliers.
+Far from the optimum a Newton step gains little more than a gradient step, at many times the cost.
 """
 
-from collections.abc import Callable
-
 import numpy as np
-from scipy import optimize
 
 from solver.arrays import Vector
+from solver.descent import ZERO, Descent, Lagrangian
 from solver.iterate import Iterate, Pairs
-from solver.standard_form import Point, StandardForm
+from solver.standard_form import StandardForm
 
-Onlooker = Callable[[float], bool]  # is told the objective, infinite if infeasible; answers whether to stop
-
-FIRST_STEPS, MOST_STEPS, MEMORY = 20, 1000, 8
-WINDOW, LEAST_GAIN = 10, 1e-3  # stop once this many steps gain less than this share
-WIDE, LEAST_GAIN_IF_WIDE = 3000, 3e-4  # with columns**3 above so many times the entries, factors are dear
+FIRST_STEPS, MOST_STEPS = 20, 1000
+ROUND_STEPS, FEWEST_ROUNDS, MOST_ROUNDS = 40, 2, 8  # under limits
+LEAST_GAIN = 1e-3  # stop once a window of steps gains less than this share
 ERROR_PER_GAIN = 30.0  # what is still to be gained, as a multiple of that last gain
-STIFFNESS = 10.0  # of the penalty, as a multiple of a typical row's curvature
+FEWEST_ACTIVE = 100  # limits among which that error is shared
 CAUTION = 3.0  # neighbouring columns move together, so each meets more than its own curvature
-MOST_RISE, RETREAT, MOST_RETREATS = 3.0, 10.0, 12  # what centring may cost, as a multiple of the error
-ZERO, REPORT_EVERY = 1e-7, 3
+MOST_RISE, LIMITED_RISE = 3.0, 0.3  # what centring may cost, as a multiple of the error
+RETREAT, MOST_RETREATS = 10.0, 12
+NEAR = 0.01  # of its size: a row that is nearer to its bound is in the first working set
 
 
-class HeadStart:
-    def __init__(self, form: StandardForm, point: Point, sizes: Vector, onlooker: Onlooker) -> None:
-        self.form, self.point, self.onlooker = form, point, onlooker
-        self.sizes, self.stiffness = sizes, 0.0
-        self.least_gain = LEAST_GAIN_IF_WIDE if form.columns**3 > WIDE * form.stack.entries else LEAST_GAIN
+def head_start(descent: Descent) -> tuple[StandardForm, Iterate] | None:
+    """None if the steps end at a point that says nothing about the central path."""
+    whole = descent.whole
+    if not whole.problem.limits:
+        descent.round(FIRST_STEPS, LEAST_GAIN)
+        if descent.curvature().any() and not descent.is_stopped:
+            descent.round(MOST_STEPS, LEAST_GAIN)
+        return _centred(descent)
 
-    @staticmethod
-    def suits(form: StandardForm) -> bool:
-        return bool(form.smooth) and not (form.scalars or form.sum_limits or len(form.hinges.weights))
-
-    def iterate(self, pairs: Pairs) -> Iterate | None:
-        """None if the steps end at a point that says nothing about the central path."""
-        form = self.form
-        even = np.zeros(form.stack.rows)
-        for _, term in form.smooth:
-            even[form.stack.rows_of(term.matrix)] += abs(term.weight) / term.matrix.shape[0]
-        self._descend(even, FIRST_STEPS)
-        if not (curvature := self._curvature()).any():
-            return None if form.hard else self._centred(pairs, 0.0)
-        self.stiffness = STIFFNESS * float(curvature @ curvature / curvature.sum())
-        gain = self._descend(curvature + even * curvature.sum() / even.sum(), MOST_STEPS)
-        return self._centred(pairs, gain)
-
-    def _descend(self, row_weights: Vector, steps: int) -> float:
-        """L-BFGS-B, with columns scaled by these weights on rows. Returns the gain of its last steps."""
-        form, values = self.form, list[float]()
-        squares = form.stack.column_squares(row_weights)
-        scale = 1 / np.sqrt(np.where(squares > 0, squares, 1.0))
-
-        def scaled(u: Vector) -> tuple[float, Vector]:
-            value, gradient = self._evaluate(u * scale)
-            return value, gradient * scale
-
-        def gain() -> float:
-            return values[-WINDOW - 1 :][0] - values[-1] if values else 0.0
-
-        def check(intermediate_result: optimize.OptimizeResult) -> None:
-            values.append(intermediate_result.fun)
-            slow = gain() < self.least_gain * abs(values[-1]) or abs(values[-1]) < self._as_good_as_zero
-            out_of_time = len(values) % REPORT_EVERY == 1 and self.onlooker(self._objective())
-            if out_of_time or (slow and len(values) > WINDOW):
-                raise StopIteration
-
-        found = optimize.minimize(
-            scaled,
-            self.point.v / scale,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=optimize.Bounds(0, form.upper / scale),
-            callback=check,
-            options={"maxiter": steps, "maxcor": MEMORY, "ftol": 0, "gtol": 0},
-        )
-        self.point = form.point(found.x * scale, exact=False)
-        return gain()
-
-    def _evaluate(self, x: Vector) -> tuple[float, Vector]:
-        form = self.form
-        self.point = form.point(x, exact=False)
-        excess = np.maximum(form.inequalities(self.point), 0)
-        on_rows = form.by_row(self.stiffness * form.signs * excess)
-        for _, term in form.smooth:
-            slopes = term.function.derivatives(form.argument(term, self.point)).gradient
-            on_rows[form.stack.rows_of(term.matrix)] += term.weight * slopes
-        gradient = form.costs[0] + form.stack.transposed_times(on_rows, exact=False)
-        gradient += sum(quadratic.matrix @ x for _, quadratic in form.quadratics)
-        return float(form.smooth_sums(self.point)[0] + self.stiffness * (excess @ excess) / 2), gradient
-
-    def _objective(self) -> float:
-        feasible = self.form.inequalities(self.point).max(initial=0) <= 0
-        return float(self.form.smooth_sums(self.point, exact=True)[0]) if feasible else np.inf
-
-    def _curvature(self) -> Vector:
-        on_rows = np.zeros(self.form.stack.rows)
-        for term in self.form.expand(self.point).curvatures:
-            on_rows[term.rows] += term.diagonal
-        return on_rows
-
-    def _centred(self, pairs: Pairs, gain: float) -> Iterate | None:
-        """Move each variable and slack by itself to where its complementarity is the same as all others'."""
-        form, x = self.form, self.point.v
-        value, gradient = self._evaluate(x)
-        excess = np.maximum(form.inequalities(self.point), 0)
-        least_gain = self.least_gain / 10 * max(abs(value), self._as_good_as_zero)
-        error = ERROR_PER_GAIN * max(gain, least_gain) + self.stiffness * float(excess @ excess)
-        mu = error / form.columns
-
-        curvature = form.stack.column_squares(self._curvature() + form.by_row(self.stiffness * (excess > 0)))
-        curvature = CAUTION * np.maximum(curvature, mu / (x + self.sizes) ** 2)
-        near_top = x > form.upper / 2
-        was, slope = np.where(near_top, form.upper - x, x), np.where(near_top, -gradient, gradient)
-        for _ in range(MOST_RETREATS):
-            room = np.minimum(_slack(was, slope, curvature, mu), form.upper / 2)
-            moved = np.where(near_top, form.upper - room, room)
-            if self._evaluate(moved)[0] <= value + MOST_RISE * error:
-                point, to_top = form.point(moved), np.where(near_top, room, form.upper - room)
-                on_rows = _slack(-form.inequalities(point), 0.0, self.stiffness, mu)
-                slacks = np.concatenate([moved, to_top[pairs.with_upper], on_rows])
-                return Iterate(point, slacks, mu / slacks)
-            curvature *= RETREAT  # rows that were flat have begun to cost
+    if not (whole.scalars or descent.on_rows.any()):
+        descent.round(FIRST_STEPS, LEAST_GAIN)
+    if not descent.curvature().any():
         return None
+    descent.stiffen()
+    for done in range(1, MOST_ROUNDS + 1):
+        descent.round(ROUND_STEPS, LEAST_GAIN)
+        is_settled = max(descent.gain, descent.unsettled() / ERROR_PER_GAIN) < LEAST_GAIN * abs(descent.value)
+        if descent.is_stopped or (done >= FEWEST_ROUNDS and is_settled):
+            break
+    return _centred(descent)
 
-    @property
-    def _as_good_as_zero(self) -> float:
-        return ZERO * self.form.problem.negligible
+
+def _centred(descent: Descent) -> tuple[StandardForm, Iterate] | None:
+    """Move each variable and slack by itself to where its complementarity is the same as all others'."""
+    whole, v, sizes = descent.whole, descent.point.v, descent.sizes
+    rows = whole.inequalities(descent.point)
+    form = whole.restricted(np.flatnonzero((rows > -NEAR * sizes.inequalities) | (descent.on_rows > 0)))
+    lagrangian, pairs = Lagrangian(descent, form), Pairs(form)
+    value, gradient = lagrangian(v)
+    least_gain = LEAST_GAIN * max(abs(value), ZERO * form.problem.negligible) / 10
+    error = ERROR_PER_GAIN * max(descent.gain, least_gain)
+    unsettled = descent.unsettled()
+    active = int(np.count_nonzero(descent.on_rows) + np.count_nonzero(descent.on_sums))
+    mu = max((error + unsettled) / form.columns, unsettled / max(active, FEWEST_ACTIVE))
+    error = mu * form.columns
+
+    stiffness = lagrangian.row_stiffness * (lagrangian.on_rows > 0)
+    on_rows = descent.curvature()[: form.stack.rows] + form.by_row(stiffness)
+    curvature = descent.squares(form, on_rows, stiffness)
+    curvature = CAUTION * np.maximum(curvature, mu / (np.abs(v) + sizes.variables) ** 2)
+    near_top = form.upper - v < v - form.lower
+    was, slope = np.where(near_top, form.upper - v, v - form.lower), np.where(near_top, -gradient, gradient)
+    for _ in range(MOST_RETREATS):
+        room = np.minimum(_slack(was, slope, curvature, mu), (form.upper - form.lower) / 2)
+        moved = np.where(np.isfinite(was), np.where(near_top, form.upper - room, form.lower + room), v)
+        if lagrangian(moved)[0] <= value + (LIMITED_RISE if form.problem.limits else MOST_RISE) * error:
+            point = form.point(moved)
+            bounds = [
+                np.where(near_top, moved - form.lower, room)[pairs.with_lower],
+                np.where(near_top, room, form.upper - moved)[pairs.with_upper],
+            ]
+            values = np.append(form.inequalities(point), form.smooth_sums(point)[1:])
+            known = np.append(lagrangian.on_rows, descent.on_sums)
+            spare = _slack(-values, known, np.append(lagrangian.row_stiffness, descent.sum_stiffness), mu)
+            # A slack far below what its row must still move would block the steps.
+            slacks = np.concatenate([*bounds, np.maximum(spare, values)])
+            iterate = Iterate(point, slacks, mu / np.concatenate([*bounds, spare]))
+            return (form, iterate) if np.isfinite(iterate.mu) else None
+        curvature *= RETREAT  # rows that were flat have begun to cost
+    return None
 
 
 def _slack(slack: Vector, slope: Vector | float, curvature: Vector | float, mu: float) -> Vector:

@@ -6,22 +6,26 @@ import numpy as np
 from scipy import sparse
 
 from solver.arrays import Indices, Vector
+from solver.linalg.packed import Sampled
 from solver.problem import Hinges
 
 
 class HingeTable:
-    def __init__(self, terms: Sequence[tuple[int, Hinges]], sums: int, columns: int) -> None:
+    def __init__(self, terms: Sequence[tuple[int, Hinges]], sums: int) -> None:
         self._sums = sums
         self.picked: list[Indices] = []  # the rows of each term that count
         weights, owners, of_rows = [np.empty(0)], [np.empty(0, int)], [np.empty(0, int)]
-        differences, pairs = [sparse.csr_array((0, columns))], [np.empty((2, 0), int)]
+        # Rows that share a hinge are coupled through their differences, which join the stacked matrices.
+        self.differences: list[Sampled] = []
+        pairs = [np.empty((2, 0), int)]
         for owner, term in terms:
             shared = np.arange(len(term.weights)) if term.shared is None else term.shared
             picked = np.flatnonzero(term.weights[shared])
             used, of_row = np.unique(shared[picked], return_inverse=True)
             if (siblings := _siblings(of_row)).size:
-                first, second = (term.rows.matrix[picked[side]].astype(float) for side in siblings)
-                differences.append(term.rows.sign * (first - second))
+                each = sparse.eye_array(len(shared), format="csr")[picked]
+                apart = term.rows.sign * (each[siblings[0]] - each[siblings[1]])
+                self.differences.append(Sampled.of(term.rows.matrix).mixed(apart))
                 pairs.append(siblings + sum(map(len, of_rows)))
             self.picked.append(picked)
             of_rows.append(of_row + sum(map(len, weights)))
@@ -29,9 +33,7 @@ class HingeTable:
             owners.append(np.full(len(used), owner))
         self.weights, self.owners, self.of_row = map(np.concatenate, (weights, owners, of_rows))
         self.rows = slice(len(self.of_row))  # among the inequalities
-        # Rows that share a hinge are coupled through their differences, which join the stacked matrices.
         self.first, self.second = np.hstack(pairs)
-        self.differences = sparse.vstack(differences, format="csr")
         self._starts = np.searchsorted(self.of_row, np.arange(len(self.weights)))
 
     def largest(self, inequalities: Vector) -> Vector:

@@ -13,45 +13,59 @@ from solver.newton import Newton, Shifts
 from solver.newton_solver import NewtonSolver
 from solver.path import Path
 from solver.settings import Settings
-from solver.standard_form import StandardForm
+from solver.standard_form import Expansion, StandardForm
 from solver.start import Sizes
+from solver.working_set import WorkingSet, squared_swings
 
 TO_BOUNDARY, TO_BOUNDARY_IF_SHORT, SHORT = 0.99, 0.9, 0.5
 # What a solve may leave in the dual residual, as a share of the complementarity plus a part of that residual.
 PREDICTOR_ERROR, CORRECTOR_ERROR, IMBALANCE_LEFT = 30.0, 0.5, 0.1
+FINAL_ERROR, FINAL_REACH = 0.05, 3.0  # the proof needs more of a step that aims this near to the tolerance
 IDLE = 0.1  # a row that the last step moved by less than this share of its slack is left out of the next
+CUT_SHORT = 0.3  # of a step: what is left when it has run into a kink that Newton's model did not show
+NEARLY = 1e-2  # the gap below which that is remembered
 CORRECTORS, LONG_ENOUGH, WORTH_KEEPING = 3, 0.9, 1.02
 HOPED_FACTOR, HOPED_GAIN, CENTRED = 1.3, 0.2, 10.0
 
 
 class InteriorPoint:
-    def __init__(self, form: StandardForm, pairs: Pairs, sizes: Sizes, settings: Settings) -> None:
-        self.form, self.pairs, self.settings = form, pairs, settings
-        self.certifier = Certifier(form, sizes)
-        self.path = Path(form, sizes, self.certifier.unbounded_columns, settings)
+    def __init__(self, whole: StandardForm, sizes: Sizes, settings: Settings) -> None:
+        self.certifier = Certifier(whole, sizes)
+        self.path = Path(whole, sizes, self.certifier.unbounded_columns, settings)
         self.sizes = sizes
 
-    def steps(self, iterate: Iterate, *, shortcuts: bool) -> Iterator[tuple[Iterate, Certificate]]:
+    def steps(
+        self, form: StandardForm, iterate: Iterate, *, shortcuts: bool
+    ) -> Iterator[tuple[Newton, Certificate]]:
         """Judge the iterate, step, and so on without end."""
-        form, solver = self.form, NewtonSolver(self.form.stack, shortcuts)
+        solver, working_set = NewtonSolver(form.stack, shortcuts), WorkingSet(self.sizes)
         least_theta: Vector | float = 0.0
+        kinked: Expansion | None = None  # without its curvature, rows could cross a kink to and fro for ever
         while True:
-            newton = Newton(form, self.pairs, iterate, form.expand(iterate.point))
+            form, iterate, least_theta = working_set.widened(form, iterate, least_theta)
+            local = form.expand(iterate.point).remembering(kinked)
+            newton = Newton(form, Pairs(form), iterate, local)
             certificate = self.certifier.judge(newton)
-            yield iterate, certificate
+            yield newton, certificate
 
             solver.factorise(newton.matrix(least_theta))
             direction, length = self._direction(newton, solver, certificate)
             is_short = min(iterate.steps(direction)) < SHORT
             primal, dual = iterate.steps(direction, TO_BOUNDARY_IF_SHORT if is_short else TO_BOUNDARY)
-            primal = line_search.backtrack(newton, direction, primal, length, self.sizes)
+            longest, primal = primal, line_search.backtrack(newton, direction, primal, length, self.sizes)
+            kinked = local if kinked else None
+            if primal < CUT_SHORT * longest and certificate.gap(form.problem.negligible) < NEARLY:
+                beyond = iterate.point.moved(primal / CUT_SHORT, direction.point)
+                kinked = form.expand(beyond).remembering(kinked)
             iterate, self.path.last_step = iterate.moved(primal, dual, direction), min(primal, dual)
 
             iterate = replace(iterate, point=form.point(iterate.point.v))  # so that rounding cannot add up
             if certificate.calls_for_refinement:
                 form.refine(iterate.point)
             if shortcuts:
-                least_theta = IDLE**2 * iterate.mu / self._squared_swings(direction)
+                least_theta = (
+                    IDLE**2 * iterate.mu / squared_swings(form, form.inequality_change(direction.point))
+                )
 
     def _direction(
         self, newton: Newton, solver: NewtonSolver, certificate: Certificate
@@ -61,22 +75,20 @@ class InteriorPoint:
         allowed = PREDICTOR_ERROR * (iterate.mu + IMBALANCE_LEFT * imbalance) / levers
         predictor, _ = newton.direction(solver, np.zeros_like(iterate.slacks), allowed, Shifts())
         steps = iterate.steps(predictor)
-        target = self.path.target(iterate.mu, iterate.moved(*steps, predictor).mu, imbalance, certificate)
+        target = self.path.target(newton, iterate.moved(*steps, predictor).mu, imbalance, certificate)
+        enough = self.path.enough(newton, certificate)
+        target, is_final = max(target, min(enough, iterate.mu / 2)), target < FINAL_REACH * enough
 
         # A predictor that is soon blocked says little about a whole step, so its second order is damped.
         reach = min(steps)
         targets = target - np.sqrt(reach) * predictor.slacks * predictor.multipliers
         shifts = self.path.shifts(newton, target, line_search.bend(newton, predictor, reach)[1:] / reach)
-        allowed = CORRECTOR_ERROR * (target + IMBALANCE_LEFT * imbalance) / levers
+        allowed = (
+            (FINAL_ERROR if is_final else CORRECTOR_ERROR) * (target + IMBALANCE_LEFT * imbalance) / levers
+        )
         return _centred(
             iterate, target, targets, lambda aims: newton.direction(solver, aims, allowed, shifts)
         )
-
-    def _squared_swings(self, direction: Iterate) -> Vector:
-        squares = self.form.inequality_change(direction.point) ** 2
-        for span in self.form.spans:
-            squares[span] += squares[span].sum() / max(span.stop - span.start, 1)
-        return np.maximum(squares, np.finfo(float).tiny)
 
 
 def _centred(

@@ -29,6 +29,7 @@ class Pairs:
         counts = [len(self.with_lower), len(self.with_upper), len(form.offsets), len(form.hinges.weights)]
         edges = np.cumsum([0, *counts, len(form.constants) - 1])
         self._spans = [slice(*edge) for edge in pairwise(edges)]
+        self.inequalities = self._spans[2]
         self.count = int(edges[-1])
         self._variables = len(form.lower)
 

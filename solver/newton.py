@@ -62,7 +62,7 @@ class Newton:
         diagonal = self.pairs.by_variable(1 / self.give.lower, 1 / self.give.upper)
         outer = self.sum_gradients / np.sqrt(self.sum_give)[:, None]
         curvatures, multipliers = self.local.curvatures, self.sum_multipliers
-        return NewtonMatrix(
+        return NewtonMatrix.of(
             self.form, curvatures, multipliers, self.stiffness, self.on_differences, diagonal, outer
         )
 

@@ -1,5 +1,9 @@
 """The Newton matrix `A.T D A + quadratics + diagonal + low rank`, bordered by the scalars."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -8,9 +12,20 @@ from solver.linalg.blas import syrk
 from solver.standard_form import Curvature, StandardForm
 
 
+@dataclass(frozen=True, eq=False)
 class NewtonMatrix:
-    def __init__(
-        self,
+    form: StandardForm
+    on_rows: Vector  # the weights on the stack's rows, beside those of the inequalities
+    theta: Vector
+    barrier: Vector
+    outer: Dense
+    couplings: list[tuple[float, Vector]]
+    quadratic: sparse.csr_array | None
+    is_bordered: bool = True  # without that, no row ties `x` to the scalars
+
+    @classmethod
+    def of(
+        cls,
         form: StandardForm,
         curvatures: list[Curvature],
         sum_multipliers: Vector,
@@ -18,32 +33,48 @@ class NewtonMatrix:
         on_differences: Vector,
         barrier: Vector,
         outer: Dense,
-    ) -> None:
-        self.form, self.barrier, self.outer = form, barrier, outer
-        self.row_weights = form.by_row(form.signs**2 * theta)
-        self.row_weights[form.difference_rows] = on_differences
-        self.couplings = []
+    ) -> "NewtonMatrix":
+        on_rows, couplings = np.zeros(form.stack.rows), []
+        on_rows[form.difference_rows] = on_differences
         for term in curvatures:
-            self.row_weights[term.rows] += sum_multipliers[term.owner] * term.diagonal
+            on_rows[term.rows] += sum_multipliers[term.owner] * term.diagonal
             if term.direction is not None:
-                on_rows = np.zeros(form.stack.rows)
-                on_rows[term.rows] = term.direction
-                along = form.stack.transposed_times(on_rows, exact=False)
-                self.couplings.append((sum_multipliers[term.owner] * term.coupling, along))
-        self.borders = np.array([form.gradient(theta * tie, exact=False) for tie in form.ties.T.toarray()])
-        self.borders.shape = (len(form.scalars), len(barrier))
+                direction = np.zeros(form.stack.rows)
+                direction[term.rows] = term.direction
+                along = form.stack.transposed_times(direction, exact=False)
+                couplings.append((sum_multipliers[term.owner] * term.coupling, along))
         weighted = [sum_multipliers[owner] * term.matrix for owner, term in form.quadratics]
-        self.quadratic: sparse.csr_array | None = sum(weighted[1:], weighted[0]) if weighted else None
+        quadratic = sum(weighted[1:], weighted[0]) if weighted else None
+        return cls(form, on_rows, theta, barrier, outer, couplings, quadratic)
 
+    @cached_property
+    def row_weights(self) -> Vector:
+        return self.on_rows + self.form.by_row(self.form.signs**2 * self.theta)
+
+    @cached_property
+    def borders(self) -> Dense:
+        form, ties = self.form, self.form.ties.T.tocsr()
+        borders = np.zeros((len(form.scalars), len(self.barrier)))
+        borders[:, form.columns :] = (ties @ sparse.diags_array(self.theta) @ form.ties).toarray()
+        for index in np.flatnonzero(np.diff(ties.indptr) * self.is_bordered):
+            borders[index] = form.gradient(self.theta * ties[[index]].toarray()[0], exact=False)
+        return borders
+
+    @cached_property
+    def diagonal(self) -> Vector:
+        form = self.form
+        in_x = form.stack.column_squares(self.row_weights)
+        in_x += 0 if self.quadratic is None else self.quadratic.diagonal()
         on_scalars = self.borders[:, form.columns :].diagonal()
-        self.diagonal = np.append(form.stack.column_squares(self.row_weights), on_scalars)
-        self.diagonal += barrier + (outer**2).sum(axis=0)
-        if self.quadratic is not None:
-            self.diagonal[: form.columns] += self.quadratic.diagonal()
+        return np.append(in_x, on_scalars) + self.barrier + (self.outer**2).sum(axis=0)
+
+    @cached_property
+    def _rows_times(self) -> Callable[[Vector], Vector]:
+        return self.form.stack.normal(self.row_weights)
 
     def times(self, v: Vector) -> Vector:
         x, scalars = np.split(v, [self.form.columns])
-        in_x = self.form.stack.normal_times(self.row_weights, x) + scalars @ self.borders[:, : len(x)]
+        in_x = self._rows_times(x) + scalars @ self.borders[:, : len(x)]
         for coupling, along in self.couplings:
             in_x += coupling * (along @ x) * along
         if self.quadratic is not None:
@@ -51,16 +82,16 @@ class NewtonMatrix:
         return np.append(in_x, self.borders @ v) + self.barrier * v + (self.outer @ v) @ self.outer
 
     def add_all_but_rows(self, out: Dense, kept: Indices, scale: Vector) -> None:
-        """Add all but `A.T D A`, on the variables `kept` and scaled on both sides, to a lower triangle.
+        """Add all but `A.T D A`, on the variables `kept` and scaled on both sides, to an upper triangle.
 
         All scalars are among those kept. The couplings within smooth terms are left out: they are few and
         negative, so they could only spoil the factorisation.
         """
         form = self.form
         columns = kept[: len(kept) - len(form.scalars)]
-        out[len(columns) :] = (self.borders * scale)[:, kept] * scale[form.columns :, None]
+        out[:, len(columns) :] = (self.borders * scale)[:, kept].T * scale[form.columns :]
         if self.quadratic is not None:
-            part = self.quadratic[columns][:, columns].tocoo()
+            part = sparse.triu(self.quadratic[columns][:, columns])
             out[part.row, part.col] += part.data * scale[columns[part.row]] * scale[columns[part.col]]
         if len(self.outer):
             syrk(np.ascontiguousarray((self.outer * scale)[:, kept], out.dtype), out, add=True)

@@ -1,7 +1,8 @@
 """How a problem is stated: minimise a sum of terms over `0 <= x <= upper` and a few scalars, under limits.
 
-Terms that share a matrix object share its products, so pass the same object rather than a copy. No matrix
-may hold an entry twice. Rows that use the same columns should be neighbours.
+A matrix is a sparse array, which is packed anew for each solve, or rows that are `Sampled` from one that
+is packed already. Terms that share either share its products. No sparse array may hold an entry twice, and
+its rows that use the same columns should be neighbours.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,8 +11,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from solver.arrays import Indices, Vector
+from solver.arrays import Flags, Indices, Vector
 from solver.functions.base import RowFunction
+from solver.linalg.packed import Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +29,11 @@ class Scalar:
 class Rows:
     """The vector `sign * (matrix @ x) + offset + sum of coefficient * scalar`. As a limit: all <= 0."""
 
-    matrix: sparse.csr_array
+    matrix: Matrix
     sign: float = 1.0
     offset: float | Vector = 0.0
     scalars: Mapping[Scalar, float] = field(default_factory=dict)
+    waived: Flags | None = None  # the rows of a limit that need not hold
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +49,7 @@ class Linear:
 class Smooth:
     """`weight * function(matrix @ x + offset)`. The weight is negative only for a concave function."""
 
-    matrix: sparse.csr_array
+    matrix: Matrix
     function: RowFunction
     weight: float = 1.0
     offset: float | Vector = 0.0
@@ -92,6 +95,17 @@ class Checkpoint:
     v: Vector
     slacks: Vector
     multipliers: Vector
+    is_chosen: Flags  # for each inequality, whether it is in the working set
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A guess at the optimum and its multipliers. Parts that do not fit the problem are ignored."""
+
+    x: Vector
+    scalars: Sequence[float] = ()
+    on_rows: Sequence[Vector] = ()  # for each limit on rows, one for every row of its matrix
+    on_sums: Sequence[float] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +115,7 @@ class Problem:
     limits: Sequence[Limit] = ()
     upper: float | Vector = np.inf  # positive
     negligible: float = 1e-3  # the gap is relative to the objective, or to this if that is larger
-    start: Vector | None = None  # a guess at `x`
+    start: Estimate | None = None
     resume: Checkpoint | None = None  # from a problem with the same variables and limits
     # The solve may end once the optimum's side of this is known: `optimal` if below, `infeasible` if above.
     cutoff: float | None = None

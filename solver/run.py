@@ -7,20 +7,22 @@ import numpy as np
 
 from solver.arrays import Vector
 from solver.certificate import Certificate
-from solver.head_start import HeadStart, Onlooker
+from solver.descent import Descent, Onlooker
+from solver.head_start import head_start
 from solver.interior_point import InteriorPoint
 from solver.iterate import Iterate, Pairs
 from solver.linalg.threads import Threads
+from solver.newton import Newton
 from solver.outcome import Progress, Status
 from solver.problem import Checkpoint, Limit, Problem
 from solver.settings import Settings
 from solver.solution import Solution
 from solver.standard_form import StandardForm
-from solver.start import even_point, first_iterate, guessed_point, natural_sizes
+from solver.start import even_start, first_iterate, guessed_point
 
-CHECKPOINT_GAP, GUESS_SHARE = 1e-4, 0.9
+CHECKPOINT_GAP, EARLY_GAP, GUESS_SHARE = 1e-4, 0.1, 0.9
 RESTART_GAP = 1e4
-ROUNDING = 1e-20
+ROUNDING, SAME_BOUND = 1e-20, 1e-9
 
 
 @dataclass
@@ -37,9 +39,9 @@ class Streak:
 
 
 class Run:
-    iterate: Iterate
+    newton: Newton
     latest: Certificate
-    _steps: Iterator[tuple[Iterate, Certificate]]
+    _steps: Iterator[tuple[Newton, Certificate]]
     _no_nearer: Streak
     _no_smaller: Streak
     _no_tighter: Streak
@@ -47,22 +49,23 @@ class Run:
     def __init__(self, problem: Problem, settings: Settings, threads: Threads, onlooker: Onlooker) -> None:
         self.settings = settings
         self.form = form = StandardForm(problem, threads)
-        self._even, unused = even_point(form)
-        self.sizes, self.pairs = natural_sizes(form, self._even, form.expand(self._even), unused), Pairs(form)
-        self._method = InteriorPoint(form, self.pairs, self.sizes, settings)
-        self._begin(self._first_iterate(onlooker), settings.shortcuts)
-        self._best, self._checkpoint = (self.latest, self.iterate), self.iterate
+        self._even, self.sizes = even_start(form)
+        self._method = InteriorPoint(form, self.sizes, settings)
+        self._begin(*self._first_iterate(onlooker), settings.shortcuts)
+        self._best, self._checkpoint, self._early = (self.latest, self.newton), self.newton, self.newton
 
     def advance(self) -> None:
         try:
-            self.iterate, self.latest = next(self._steps)
+            self.newton, self.latest = next(self._steps)
         except FloatingPointError:
             self._broke_down = True
             return
         if self._rank(self.latest) <= self._rank(self._best[0]):
-            self._best = self.latest, self.iterate
+            self._best = self.latest, self.newton
         if self.gap > CHECKPOINT_GAP:
-            self._checkpoint = self.iterate
+            self._checkpoint = self.newton
+        if self.gap > EARLY_GAP:
+            self._early = self.newton
         self._no_nearer.note(self.latest.violation + self.latest.beyond_support)
         self._no_smaller.note(self.iterate.mu)
         self._no_tighter.note(self.gap)
@@ -70,29 +73,31 @@ class Run:
     def restart(self, x: Vector) -> None:
         """Begin again at a feasible `x`, with the large multipliers that a narrow feasible set calls for."""
         point = self.form.point(np.append(x, self._even.v[self.form.columns :]))
-        self._begin(
-            first_iterate(self.form, self.pairs, point, self.sizes, RESTART_GAP), self.takes_shortcuts
-        )
+        self._begin(self.form, first_iterate(self.form, point, self.sizes, RESTART_GAP), self.takes_shortcuts)
 
     def restart_plainly(self) -> None:
-        self._begin(first_iterate(self.form, self.pairs, self._even, self.sizes), shortcuts=False)
+        self._begin(self.form, first_iterate(self.form, self._even, self.sizes), shortcuts=False)
 
-    def _first_iterate(self, onlooker: Onlooker) -> Iterate:
-        form, earlier = self.form, self.form.problem.resume
-        if earlier and (len(earlier.v), len(earlier.slacks)) == (len(form.lower), self.pairs.count):
-            return Iterate(form.point(earlier.v), earlier.slacks, earlier.multipliers)
-        guess, ahead = guessed_point(form, self._even), None
-        if self.settings.shortcuts and HeadStart.suits(form):
-            ahead = HeadStart(form, guess, self.sizes.variables, onlooker).iterate(self.pairs)
+    def _first_iterate(self, onlooker: Onlooker) -> tuple[StandardForm, Iterate]:
+        whole = self.form
+        if whole.problem.resume and (resumed := _resumed(whole, whole.problem.resume)):
+            return resumed
+        is_smooth = self.settings.shortcuts and Descent.suits(whole)
+        if is_smooth and (ahead := head_start(Descent(whole, self._even, self.sizes, onlooker))):
+            return ahead
         # From near a bound, with no estimate of the multipliers, the first steps would be tiny.
-        inner = self._even.moved(GUESS_SHARE, guess.moved(-1, self._even))
-        return ahead or first_iterate(form, self.pairs, inner, self.sizes)
+        inner = self._even.moved(GUESS_SHARE, guessed_point(whole, self._even).moved(-1, self._even))
+        return whole, first_iterate(whole, inner, self.sizes)
 
-    def _begin(self, iterate: Iterate, shortcuts: bool) -> None:
+    def _begin(self, form: StandardForm, iterate: Iterate, shortcuts: bool) -> None:
         self.takes_shortcuts, self._broke_down = shortcuts, False
-        self._steps = self._method.steps(iterate, shortcuts=shortcuts)
+        self._steps = self._method.steps(form, iterate, shortcuts=shortcuts)
         self._no_nearer, self._no_smaller, self._no_tighter = Streak(0.5), Streak(0.1), Streak(0.1)
-        self.iterate, self.latest = next(self._steps)
+        self.newton, self.latest = next(self._steps)
+
+    @property
+    def iterate(self) -> Iterate:
+        return self.newton.iterate
 
     @property
     def x(self) -> Vector:
@@ -127,11 +132,12 @@ class Run:
 
     @property
     def _is_at_rounding(self) -> bool:
-        return not self.iterate.mu * self.pairs.count > ROUNDING * self.sizes.sums[0]
+        return not self.iterate.mu * len(self.iterate.slacks) > ROUNDING * self.sizes.sums[0]
 
     def solution(self, status: Status, history: tuple[Progress, ...]) -> Solution:
         form = self.form
-        certificate, iterate = self._best
+        certificate, newton = self._best
+        iterate, dual = newton.iterate, newton.pairs.split(newton.iterate.multipliers)
         feasible = self.found_feasible and status not in ("infeasible", "unbounded")
         x = np.clip(iterate.point.v, form.lower, form.upper)[: form.columns]
         return Solution(
@@ -141,16 +147,16 @@ class Run:
             scalars=dict(zip(form.scalars, iterate.point.v[form.columns :].tolist(), strict=True)),
             objective=certificate.objective,
             gap=certificate.gap(form.problem.negligible) if feasible and form.convex else np.inf,
-            prices=self._prices(iterate, certificate),
+            prices=self._prices(newton, certificate),
             history=history,
-            checkpoint=Checkpoint(
-                self._checkpoint.point.v, self._checkpoint.slacks, self._checkpoint.multipliers
-            ),
+            checkpoint=_checkpoint_at(self._checkpoint),
+            early_checkpoint=None if form.curved else _checkpoint_at(self._early),
+            estimate=newton.form.estimate(iterate.point.v, dual.inequalities, dual.sums),
         )
 
-    def _prices(self, iterate: Iterate, certificate: Certificate) -> dict[Limit, float]:
+    def _prices(self, newton: Newton, certificate: Certificate) -> dict[Limit, float]:
         at_floor = certificate.bound == self._method.certifier.floor  # where no limit can matter
-        form, dual = self.form, self.pairs.split(iterate.multipliers * (not at_floor))
+        form, dual = newton.form, newton.pairs.split(newton.iterate.multipliers * (not at_floor))
         prices: dict[Limit, float] = dict(zip(form.sum_limits, dual.sums.tolist(), strict=True))
         for limit, span in zip(form.hard, form.hard_spans, strict=True):
             prices[limit] = float(dual.inequalities[span].sum())
@@ -167,3 +173,29 @@ class Run:
         if self._is_feasible(certificate):
             return 0 if self._is_optimal(certificate) else 1, certificate.objective
         return 2, certificate.violation + certificate.beyond_support
+
+
+def _checkpoint_at(newton: Newton) -> Checkpoint:
+    iterate, is_chosen = newton.iterate, np.zeros(len(newton.form.whole.chosen), bool)
+    is_chosen[newton.form.chosen] = True
+    return Checkpoint(iterate.point.v, iterate.slacks, iterate.multipliers, is_chosen)
+
+
+def _resumed(whole: StandardForm, earlier: Checkpoint) -> tuple[StandardForm, Iterate] | None:
+    """None unless the variables have the same bounds: a step mends the slack of a limit, but not of those."""
+    if (len(earlier.v), len(earlier.is_chosen)) != (len(whole.lower), len(whole.chosen)):
+        return None
+    form = whole.restricted(np.flatnonzero(earlier.is_chosen))
+    pairs, v = Pairs(form), earlier.v
+    if len(earlier.slacks) != pairs.count:
+        return None
+    slacks = pairs.split(earlier.slacks)
+    for ends, slack, bounded in [
+        (form.lower, -slacks.lower, pairs.with_lower),
+        (form.upper, slacks.upper, pairs.with_upper),
+    ]:
+        if (
+            np.abs(v[bounded] + slack - ends[bounded]) > SAME_BOUND * (np.abs(v[bounded]) + np.abs(slack))
+        ).any():
+            return None
+    return form, Iterate(form.point(v), earlier.slacks, earlier.multipliers)

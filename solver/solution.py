@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from solver.arrays import Vector
 from solver.outcome import Progress, Status
-from solver.problem import Checkpoint, Limit, Scalar
+from solver.problem import Checkpoint, Estimate, Limit, Scalar
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,8 @@ class Solution:
     prices: Mapping[Limit, float]  # the fall in the objective for each unit by which a limit is relaxed
     history: tuple[Progress, ...]
     checkpoint: Checkpoint | None = None
+    early_checkpoint: Checkpoint | None = None  # of a linear problem: far enough back for a larger change
+    estimate: Estimate | None = None  # from which to start on a similar problem
 
     def disowned(self) -> "Solution":
         """For a solve that stopped early on a relaxation of the caller's problem, at a point outside that."""

@@ -1,18 +1,23 @@
 """The way in: a problem and settings to a solution."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from time import perf_counter
 
 import numpy as np
 
+from solver.descent import Descent
 from solver.feasibility import least_violation
+from solver.linalg.packed import Sampled
 from solver.linalg.threads import start_threads
 from solver.outcome import Progress, Status
 from solver.problem import Hinges, Problem, Rows, Smooth, SumLimit
 from solver.run import Run
 from solver.settings import Settings
 from solver.solution import Solution
+from solver.standard_form import StandardForm
+from solver.start import even_start
 
 Watcher = Callable[[Progress], None]
 
@@ -40,12 +45,22 @@ def solve(problem: Problem, settings: Settings | None = None, watcher: Watcher |
             log.record(run)
 
 
+@contextmanager
+def descend(problem: Problem, settings: Settings, watcher: Watcher | None = None) -> Iterator[Descent | None]:
+    """For a caller that steers the quasi-Newton steps itself. None if they do not suit the problem."""
+    log = Log(settings, watcher)
+    with start_threads(settings.threads) as threads, np.errstate(all="ignore"):
+        form = StandardForm(problem, threads)
+        yield Descent(form, *even_start(form), log.glance) if Descent.suits(form) else None
+
+
 def memory_needed(problem: Problem) -> float:
-    """Bytes, for panels in two layers and two squares in single precision."""
+    """Bytes, for the panels that are still to be made, in two layers, and two squares in single precision."""
     sums = [problem.objective, *(limit.terms for limit in problem.limits if isinstance(limit, SumLimit))]
     users = [term.rows if isinstance(term, Hinges) else term for terms in sums for term in terms]
     matrices = {id(u.matrix): u.matrix for u in [*users, *problem.limits] if isinstance(u, Rows | Smooth)}
-    return 12.0 * sum(matrix.nnz for matrix in matrices.values()) + 8.0 * problem.columns**2
+    entries = sum(matrix.nnz for matrix in matrices.values() if not isinstance(matrix, Sampled))
+    return 12.0 * entries + 8.0 * problem.columns**2
 
 
 def _side_of_cutoff(run: Run) -> Status | None:

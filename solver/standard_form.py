@@ -5,22 +5,26 @@ With `v = [x, scalars]` and `rows = A @ x` for the stacked matrices `A`:
     minimise sums[0]  subject to  sums[1:] <= 0,  hard inequalities <= 0,  lower <= v <= upper
 
 Each sum is a smooth part plus weighted hinges. The inequalities are affine: hinges first, then hard ones.
+A form can be restricted to a working set of the hard ones, which gives a relaxation of the whole.
 """
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from solver.arrays import Dense, Vector
+from solver.arrays import Dense, Indices, Vector
 from solver.hinges import HingeTable
 from solver.linalg.stack import Stack
 from solver.linalg.threads import Threads
-from solver.problem import Hinges, Linear, Problem, Quadratic, Rows, Smooth, SumLimit, Term
+from solver.problem import Estimate, Hinges, Linear, Problem, Quadratic, Rows, Smooth, SumLimit, Term
 
 T = TypeVar("T")
+REMEMBERED = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +51,14 @@ class StandardForm:
         linear, hinges = list(_owned(sums, Linear)), list(_owned(sums, Hinges))
         self.hard = [limit for limit in problem.limits if isinstance(limit, Rows)]
         self.groups = [term.rows for _, term in hinges] + self.hard
-        self.hinges = HingeTable(hinges, len(sums), problem.columns)
-        self.picked = self.hinges.picked + [np.arange(limit.matrix.shape[0]) for limit in self.hard]
+        self.hinges = HingeTable(hinges, len(sums))
+        self.picked = self.hinges.picked + [_not_waived(limit) for limit in self.hard]
 
-        matrices = [term.matrix for _, term in self.smooth] + [group.matrix for group in self.groups]
-        self.stack = Stack([*matrices, self.hinges.differences], problem.columns, threads)
-        self.difference_rows = self.stack.rows_of(self.hinges.differences)
+        self._always = [term.matrix for _, term in self.smooth] + [term.rows.matrix for _, term in hinges]
+        self._always += self.hinges.differences
+        self.stack = Stack([*self._always, *(limit.matrix for limit in self.hard)], problem.columns, threads)
+        paired = [self.stack.rows_of(matrix) for matrix in self.hinges.differences]
+        self.difference_rows = slice(paired[0].start, paired[-1].stop) if paired else slice(0)
         ties = [term.scalars for _, term in linear] + [group.scalars for group in self.groups]
         self.scalars = list(dict.fromkeys(scalar for tie in ties for scalar in tie))
         self.lower = np.append(np.zeros(self.columns), [scalar.lower for scalar in self.scalars])
@@ -68,7 +74,26 @@ class StandardForm:
             self.costs[owner, self.columns :] += [term.scalars.get(scalar, 0.0) for scalar in self.scalars]
 
         self._flatten_inequalities()
-        self.hard_spans = self.spans[len(hinges) :]
+        self.whole = self
+        self.chosen: Indices = np.arange(len(self.offsets))  # among the inequalities of the whole
+
+    def restricted(self, chosen: Indices) -> "StandardForm":
+        """With only these inequalities of the whole, which rise and include all hinges."""
+        whole, form = self.whole, copy(self)
+        ends = np.searchsorted(chosen, [0, *(span.stop for span in whole.spans)]).tolist()
+        form.chosen, form.spans = chosen, [slice(*pair) for pair in pairwise(ends)]
+        form.offsets, form.signs, form.ties = whole.offsets[chosen], whole.signs[chosen], whole.ties[chosen]
+        form._ties_transposed = form.ties.T.tocsr()
+        # The rows of smooth terms and hinges stand first, and keep their places.
+        always = max((whole.stack.rows_of(matrix).stop for matrix in self._always), default=0)
+        sources = whole.sources[chosen]
+        rows = np.append(np.arange(always), np.unique(sources[sources >= always]))
+        form.stack, form.sources = whole.stack.restricted(rows), np.searchsorted(rows, sources)
+        return form
+
+    @property
+    def hard_spans(self) -> list[slice]:
+        return self.spans[len(self.groups) - len(self.hard) :]
 
     def _flatten_inequalities(self) -> None:
         counts = [len(picked) for picked in self.picked]
@@ -105,7 +130,20 @@ class StandardForm:
         on_rows = self.by_row(self.signs * on_inequalities)
         on_rows[self.difference_rows] = on_differences
         in_x = self.stack.transposed_times(on_rows, exact=exact)
-        return np.concatenate([in_x, self._ties_transposed @ on_inequalities])
+        return np.concatenate([in_x, self.in_scalars(on_inequalities)])
+
+    def in_scalars(self, on_inequalities: Vector) -> Vector:
+        return self._ties_transposed @ on_inequalities
+
+    def estimate(self, v: Vector, on_inequalities: Vector, on_sums: Vector) -> Estimate:
+        """A point and its multipliers, in the terms of the problem."""
+        whole, on_whole = self.whole, np.zeros(len(self.whole.offsets))
+        on_whole[self.chosen] = on_inequalities
+        on_rows = [np.zeros(limit.matrix.shape[0]) for limit in whole.hard]
+        picks = whole.picked[len(whole.groups) - len(whole.hard) :]
+        for known, picked, span in zip(on_rows, picks, whole.hard_spans, strict=True):
+            known[picked] = on_whole[span]
+        return Estimate(v[: self.columns], v[self.columns :].tolist(), on_rows, on_sums.tolist())
 
     def argument(self, term: Smooth, point: Point) -> Vector:
         return point.rows[self.stack.rows_of(term.matrix)] + term.offset
@@ -162,6 +200,20 @@ class Expansion:
     gradients: Dense  # one row per sum
     curvatures: list[Curvature]
     inequalities: Vector
+
+    def remembering(self, earlier: "Expansion | None") -> "Expansion":
+        """A row that has become flat keeps a part of its earlier curvature."""
+        if earlier is None:
+            return self
+        curvatures = [
+            replace(now, diagonal=np.where(now.diagonal == 0, REMEMBERED * was.diagonal, now.diagonal))
+            for now, was in zip(self.curvatures, earlier.curvatures, strict=True)
+        ]
+        return replace(self, curvatures=curvatures)
+
+
+def _not_waived(limit: Rows) -> Indices:
+    return np.arange(limit.matrix.shape[0]) if limit.waived is None else np.flatnonzero(~limit.waived)
 
 
 def _owned(sums: Sequence[Sequence[Term]], kind: type[T]) -> Iterator[tuple[int, T]]:

@@ -21,7 +21,12 @@ class Sizes:
     unused: Flags  # columns that appear nowhere
 
 
-def even_point(form: StandardForm) -> tuple[Point, Flags]:
+def even_start(form: StandardForm) -> tuple[Point, Sizes]:
+    point, unused = _even_point(form)
+    return point, _natural_sizes(form, point, form.expand(point), unused)
+
+
+def _even_point(form: StandardForm) -> tuple[Point, Flags]:
     """Columns that contribute alike, at the level that the problem asks for; and which columns are unused."""
     columns = form.columns
     norms = form.stack.column_maxima(np.ones(form.stack.rows))
@@ -68,7 +73,7 @@ def _level(form: StandardForm, shape: Vector) -> float:
     return float(max((s.size for s in form.scalars), default=1.0) / (np.abs(rows).max(initial=0) or 1.0))
 
 
-def natural_sizes(form: StandardForm, point: Point, local: Expansion, unused: Flags) -> Sizes:
+def _natural_sizes(form: StandardForm, point: Point, local: Expansion, unused: Flags) -> Sizes:
     variables = np.append(point.v[: form.columns], [scalar.size for scalar in form.scalars])
     inequalities = np.empty(len(form.offsets))
     moving = np.abs(point.rows[form.sources] * form.signs) + abs(form.ties) @ variables[form.columns :]
@@ -86,10 +91,13 @@ def natural_sizes(form: StandardForm, point: Point, local: Expansion, unused: Fl
 
 def guessed_point(form: StandardForm, even: Point) -> Point:
     """The problem's own guess, moved just inside the bounds."""
-    if form.problem.start is None:
+    if (guess := form.problem.start) is None:
         return even
     x, scalars = np.split(even.v, [form.columns])
-    x = np.clip(form.problem.start, GUESS_MARGIN * x, (1 - GUESS_MARGIN) * form.upper[: form.columns])
+    x = np.clip(guess.x, GUESS_MARGIN * x, (1 - GUESS_MARGIN) * form.upper[: form.columns])
+    if len(guess.scalars) == len(scalars):
+        known = np.clip(guess.scalars, form.lower[form.columns :], form.upper[form.columns :])
+        scalars = known + GUESS_MARGIN * (scalars - known)
     return form.point(np.append(x, scalars))
 
 
@@ -110,13 +118,12 @@ def _with_room(form: StandardForm, point: Point, sizes: Sizes, hinges: Vector) -
     return Point(v, point.rows)
 
 
-def first_iterate(
-    form: StandardForm, pairs: Pairs, point: Point, sizes: Sizes, gap: float = FIRST_GAP
-) -> Iterate:
+def first_iterate(form: StandardForm, point: Point, sizes: Sizes, gap: float = FIRST_GAP) -> Iterate:
     """Slacks of a natural size, whether or not the point is feasible, each with the same complementarity.
 
     Those add up to `gap` times the size of the objective.
     """
+    pairs = Pairs(form)
     mu, table = gap * sizes.sums[0] / pairs.count, form.hinges
     has_hinges = table.by_sum(table.weights) > 0
     on_sums = sizes.sums[0] / sizes.sums

@@ -14,7 +14,7 @@ import rtplugin
 from benchmarks.papers.common import Row, UnsolvedError, planned
 from benchmarks.papers.tamai import GOALS
 from rtplugin.methods.dose_volume.steps import Goals
-from rtplugin.methods.setup import prepare
+from rtplugin.methods.setup import Preparation
 from rtplugin.protocol.load import parse_protocol
 from solver.explicit import explicit
 from solver.settings import Settings
@@ -41,7 +41,7 @@ def _all_steps(path: Path) -> Run:
 
 
 def _first_step(path: Path, method: str, allowed_seconds: float) -> Run:
-    task = prepare(rtplugin.load_case(path), parse_protocol(PROTOCOL), Settings())
+    task = Preparation(rtplugin.load_case(path)).task(parse_protocol(PROTOCOL), Settings())
     program = explicit(Goals(task).problem())
     assert program
     started = perf_counter()

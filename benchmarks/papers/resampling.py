@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from converters.case import Case
 from converters.geometry import Grid, Mask
-from rtplugin.regions import spatial_order
+from rtplugin.model import spatial_order
 
 NEIGHBOURS = 6
 

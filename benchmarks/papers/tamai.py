@@ -7,7 +7,7 @@ from typing import cast
 import rtplugin
 from benchmarks.papers.common import Row, course_weights, dose_in, planned
 from rtplugin.evaluation.assess import assess
-from rtplugin.methods.setup import prepare
+from rtplugin.methods.setup import Preparation
 from rtplugin.protocol.load import parse_protocol
 from solver.settings import Settings
 
@@ -46,7 +46,7 @@ def robust(cases: Path) -> Iterator[Row]:
     nominal = planned(case, certain)
     for gamma, delta in BOXES:
         uncertain = certain + f"uncertainty = {{ gamma = {gamma}, delta = {delta} }}"
-        box = prepare(case, parse_protocol(uncertain), Settings())
+        box = Preparation(case).task(parse_protocol(uncertain), Settings())
         for name, plan in [("nominal", nominal), ("robust", planned(case, uncertain))]:
             goals = assess(case, box.influence, course_weights(plan), box.regions, box.uncertainty)[0].goals
             signs = [1 if goal.criterion.upper else -1 for goal in goals]

@@ -2,53 +2,56 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import pairwise
 
 import numpy as np
 from scipy import optimize, sparse
 
 from solver.arrays import Vector
+from solver.linalg.stack import Stack
+from solver.linalg.threads import Threads
 from solver.problem import Problem, Smooth
 
 Report = Callable[[float], None]
 
 
 class Objective:
-    """SciPy's sparse products, shared out over the threads. Reports the exact objective at each evaluation.
+    """Reports the exact objective at each evaluation. The solver sees the same finite continuation as ours.
 
-    The solver sees the same finite continuation of the surprise function as ours does.
+    It has SciPy's sparse products, shared out over the threads. Our engine's matrix would be dense if it were
+    multiplied out, so there it has our own.
     """
 
     def __init__(self, problem: Problem, threads: int, report: Report) -> None:
         self.terms = [term for term in problem.objective if isinstance(term, Smooth)]
-        self.report, self.pool = report, ThreadPoolExecutor(threads)
-        self.matrix = matrix = sparse.vstack([term.matrix for term in self.terms], format="csr")
-        matrix.sort_indices()
+        self.report, self.columns, pool = report, problem.columns, ThreadPoolExecutor(threads)
         self.ends = np.cumsum([term.matrix.shape[0] for term in self.terms])[:-1]
-        self.forward, self.backward = (_split(m, threads) for m in (matrix, matrix.T.tocsr()))
+        self.stack = Stack([term.matrix for term in self.terms], problem.columns, Threads(threads, pool))
+        self.times: Callable[[Vector], Vector] = self.stack.times
+        self.transposed_times: Callable[[Vector], Vector] = self.stack.transposed_times
+        if not any(packed.spread for _, packed in self.stack.blocks):
+            matrix = sparse.vstack([term.matrix.tocsr() for term in self.terms], format="csr")
+            matrix.sort_indices()
+            self.times, self.transposed_times = (
+                partial(_times, pool, _split(m, threads)) for m in (matrix, matrix.T.tocsr())
+            )
 
     def __call__(self, x: Vector) -> tuple[float, Vector]:
-        parts = list(zip(self.terms, np.split(self._times(self.forward, x), self.ends), strict=True))
+        parts = list(zip(self.terms, np.split(self.times(x), self.ends), strict=True))
         self.report(sum(t.weight * t.function.exact(rows) for t, rows in parts))
         slopes = np.concatenate([t.weight * t.function.derivatives(rows).gradient for t, rows in parts])
-        return sum(t.weight * t.function.value(rows) for t, rows in parts), self._times(self.backward, slopes)
+        return sum(t.weight * t.function.value(rows) for t, rows in parts), self.transposed_times(slopes)
 
     def start(self) -> Vector:
         """Equal weights that give the target its prescription on average."""
-        target = max(self.terms, key=lambda term: term.function.aim)
-        ones = np.ones(self.matrix.shape[1])
+        target, ones = max(self.terms, key=lambda term: term.function.aim), np.ones(self.columns)
         return ones * target.function.aim / (target.matrix @ ones).mean()
 
     def jacobi_scale(self) -> Vector:
-        weights = np.concatenate(
-            [np.full(t.matrix.shape[0], t.weight / t.matrix.shape[0]) for t in self.terms]
-        )
-        squares = weights @ self.matrix.power(2)
+        weights = [np.full(t.matrix.shape[0], t.weight / t.matrix.shape[0]) for t in self.terms]
+        squares = self.stack.column_squares(np.concatenate(weights))
         return 1 / np.sqrt(np.where(squares > 0, squares, 1.0))
-
-    def _times(self, blocks: list[sparse.csr_array], vector: Vector) -> Vector:
-        return np.concatenate(list(self.pool.map(lambda block: block @ vector, blocks)))
 
 
 def lbfgsb(problem: Problem, threads: int, report: Report, *, jacobi: bool = False) -> Callable[[], None]:
@@ -100,6 +103,10 @@ def ipopt(problem: Problem, threads: int, report: Report) -> Callable[[], None]:
         ).solve(start)
 
     return run
+
+
+def _times(pool: ThreadPoolExecutor, blocks: list[sparse.csr_array], vector: Vector) -> Vector:
+    return np.concatenate(list(pool.map(lambda block: block @ vector, blocks)))
 
 
 def _split(matrix: sparse.csr_array, parts: int) -> list[sparse.csr_array]:

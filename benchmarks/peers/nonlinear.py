@@ -12,7 +12,7 @@ from solver.arrays import Dense, Vector
 from solver.linalg.threads import start_threads
 from solver.problem import Problem
 from solver.standard_form import Expansion, StandardForm
-from solver.start import even_point
+from solver.start import even_start
 
 FEASIBLE = 1e-6  # of a bound; a hundred times what we allow ourselves
 
@@ -23,12 +23,12 @@ class Model:
     def __init__(self, problem: Problem, report: Report) -> None:
         with ExitStack() as stack:
             self.form = form = StandardForm(problem, stack.enter_context(start_threads(1)))
-        in_x = sparse.vstack([limit.sign * limit.matrix for limit in form.hard])
+        in_x = sparse.vstack([limit.sign * limit.matrix.tocsr() for limit in form.hard])
         self.matrix, self.bounds = (
             sparse.csr_array(sparse.hstack([in_x, form.ties]), dtype=float),
             -form.offsets,
         )
-        self.start, self.report = even_point(form)[0].v, report
+        self.start, self.report = even_start(form)[0].v, report
         self._expand = lru_cache(2)(self._expansion)
 
     def at(self, v: Vector) -> Expansion:
@@ -38,7 +38,7 @@ class Model:
         form, count = self.form, self.form.columns
         whole = np.zeros((len(v), len(v)))
         for (_, term), part in zip(form.smooth, self.at(v).curvatures, strict=True):
-            rows = term.matrix.toarray()
+            rows = term.matrix.tocsr().toarray()
             whole[:count, :count] += multipliers[part.owner] * (rows.T * part.diagonal) @ rows
             if part.direction is not None:
                 along = part.direction @ rows

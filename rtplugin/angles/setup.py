@@ -7,7 +7,9 @@ from converters.errors import InputError
 from converters.part import named_inputs
 from rtplugin.angles.candidates import Candidates, Choice, ComputedBeams, GivenBeams
 from rtplugin.beams.room import set_up
+from rtplugin.derived import with_derived
 from rtplugin.methods.setup import regions_of, require_structures, unused_beams
+from rtplugin.model import PlanningModel
 from rtplugin.protocol.model import BeamSetup, Protocol
 from rtplugin.uncertainty import uncertainty_set
 
@@ -33,7 +35,8 @@ def candidates_for(
                 f"{beams}. Ask for fewer, or leave the matrix out to search over all angles."
             )
         warnings += unused_beams(case, protocol)
-        candidates = GivenBeams(case, case.influence, regions_of(case, case.influence, protocol, []))
+        regions = regions_of(with_derived(case, protocol), PlanningModel(case.influence), protocol, [])
+        candidates = GivenBeams(case, case.influence, regions)
     else:
         setup = protocol.beams or BeamSetup()
         if not 1 <= beams <= MOST_COMPUTED:

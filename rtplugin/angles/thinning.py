@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from converters.geometry import Floats
 from converters.sampling import Samples
-from rtplugin.dose_rows import spatial_order
+from rtplugin.model import spatial_order
 
 NEAR_MM = 15.0  # dose is high and steep within this of a target, so points are kept more densely there
 

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from converters.case import Beam, Influence
+from converters.case import Beam, Case, Influence
 from converters.factored import Factored
-from converters.geometry import Floats
+from converters.geometry import Floats, Integers
+from converters.sampling.rows import sample_rows
 from rtplugin.angles.candidates import Candidates, Choice, apart_deg
 from rtplugin.angles.thinning import thinned
 from rtplugin.beams.engine import joined
@@ -19,10 +20,12 @@ from rtplugin.methods.dose_volume.safeguards import guarded_regions
 from rtplugin.methods.setup import fractions_of
 from rtplugin.methods.task import Task
 from rtplugin.methods.wishes import fluence_wishes, region_wishes
+from rtplugin.model import PlanningModel
 from rtplugin.protocol.model import Criterion, Metric, Protocol, StructureRequest
 from rtplugin.protocol.suitability import BY_GOALS
 from rtplugin.regions import Region
 from rtplugin.uncertainty import uncertainty_set
+from solver.problem import Estimate
 from solver.settings import Settings
 
 TOLERANCE = 1e-3
@@ -39,10 +42,12 @@ class Trial:
         self.fractions = fractions_of(case, influence, protocol, [])
         regions = [region for region in candidates.regions if _steers(region.request, protocol)]
         if protocol.safeguards:
-            regions += [_capped(*pair) for pair in guarded_regions(case, influence, candidates.regions)]
+            model = PlanningModel(influence)
+            voxels = model.dosed if len(model.dosed) else _in_structures(case, influence)
+            regions += [_capped(*pair) for pair in guarded_regions(model, candidates.regions, voxels)]
         box = protocol.uncertainty
         box = replace(box, scenarios=False, probabilities=()) if box and box.delta else None
-        self.protocol = replace(protocol, safeguards=False, uncertainty=box)
+        self.protocol = replace(protocol, safeguards=False, searches=False, uncertainty=box)
 
         aimed_at = [region for region in regions if region.is_target] or regions
         targets = KDTree(np.concatenate([region.samples.points_mm for region in aimed_at]))
@@ -63,7 +68,7 @@ class Trial:
         beams, matrix = joined([self.field(place) for place in choice])
         task = self._task(beams, matrix, Settings(TOLERANCE, time_limit=seconds))
         if self._weights:
-            task.start = np.concatenate([self._guess(*pair) for pair in zip(choice, beams, strict=True)])
+            task.start = Estimate(np.concatenate([*map(self._guess, choice, beams)]))
         solution = METHODS[self.protocol.method](task).solution
         if solution.status != "optimal":
             return math.inf
@@ -78,10 +83,11 @@ class Trial:
         case, whole, protocol = self.candidates.case, self.candidates.influence, self.protocol
         influence = Influence(matrix, whole.grid, whole.per_fraction)
         repeats = whole.repeats(self.fractions)
-        regions = [replace(region, influence=influence) for region in self.regions]
+        model = PlanningModel(influence, is_ordered=True)
+        regions = [replace(region, model=model) for region in self.regions]
         wishes = [wish for region in regions for wish in region_wishes(region)]
         wishes += fluence_wishes(protocol, beams, matrix.shape[1], repeats)
-        task = Task(case, protocol, influence, regions, wishes, self.fractions, repeats, settings)
+        task = Task(case, protocol, model, regions, wishes, self.fractions, repeats, settings)
         task.breaks_ties = False
         if protocol.uncertainty:
             task.uncertainty = uncertainty_set(protocol, protocol.uncertainty, influence)
@@ -96,6 +102,13 @@ class Trial:
         if known.positions_mm is None or beam.positions_mm is None:
             return np.full(len(beam.columns), weights.mean())
         return weights[KDTree(known.positions_mm).query(beam.positions_mm)[1]]
+
+
+def _in_structures(case: Case, influence: Influence) -> Integers:
+    """The voxels that can get dose, for a matrix that is yet to be computed."""
+    return np.unique(
+        np.concatenate([sample_rows(each, influence).operator.indices for each in case.structures])
+    )
 
 
 def _points_for(probe: Factored, regions: int) -> int:

@@ -19,6 +19,7 @@ from rtplugin.beams.engine import Engine, on_grid
 from rtplugin.beams.kernel import KERNELS
 from rtplugin.beams.view import POSITIONS
 from rtplugin.derived import with_derived
+from rtplugin.model import PlanningModel
 from rtplugin.protocol.model import BeamSetup, Protocol
 from rtplugin.regions import Region, find_regions
 
@@ -85,7 +86,7 @@ def set_up(case: Case, protocol: Protocol, setup: BeamSetup) -> Room:
     outlined = with_derived(case, protocol)
     grid = grid_round(density, outlined.structures, setup.grid_mm)
     unlit = Influence(sparse.csr_array((grid.size, 0)), grid, per_fraction=False, generic=True)
-    regions = find_regions(outlined, unlit, protocol, [])
+    regions = find_regions(outlined, PlanningModel(unlit), protocol, [])
     if not (targets := [region.samples.points_mm for region in regions if region.is_target]):
         raise InputError(f"{protocol.source}: nothing asks for dose, so [beams] has no target. Add a `dose`.")
     require_inside(regions, inputs)

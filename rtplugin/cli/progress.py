@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from rich.status import Status
 
 from rtplugin.cli.console import messages, say
+from rtplugin.plan import GoalProgress
 from solver.outcome import Progress
 
 LOG_INTERVAL_SECONDS = 5.0
@@ -39,7 +40,9 @@ class Display:
 class SolverDisplay(Display):
     def __call__(self, progress: Progress) -> None:
         line = f"Iteration {progress.iteration}, {progress.seconds:.1f} s"
-        if math.isfinite(progress.objective):
+        if isinstance(progress, GoalProgress):
+            line += f", {progress.goals_met} of {progress.goals} goals met"
+        elif math.isfinite(progress.objective):
             line += f", objective {progress.objective:.7g}"
         if math.isfinite(progress.gap):
             line += f", gap {progress.gap:.1e}"

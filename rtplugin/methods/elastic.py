@@ -32,4 +32,4 @@ def elastic(task: Task) -> Outcome:
     stretching = [demand for demand, _ in giving]
     rest = replace(task, wishes=[wish for wish in task.wishes if wish not in stretching])
     problem = rest.problem(terms, limits, negligible=1.0)
-    return Outcome(finished(task, problem, task.solve(problem, tighter(task))))
+    return finished(task, problem, task.solve(problem, tighter(task)))

@@ -1,6 +1,7 @@
 """The three fuzzy models of Lodwick and Bachman (2005). Huaccha Neyra (2021) takes up `surprise`."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -54,10 +55,9 @@ def flexible(task: Task) -> Outcome:
             break
     if solution.feasible and solution.scalars[alpha] < -task.settings.feasibility:
         solution = solution.disowned()
-    solution = finished(task, stated, solution)
-    return Outcome(
-        solution, _outer_ends(task), {"alpha": solution.scalars[alpha]} if solution.feasible else {}
-    )
+    outcome = finished(task, stated, solution)
+    details = {"alpha": outcome.solution.scalars[alpha]} if outcome.solution.feasible else {}
+    return replace(outcome, implied=_outer_ends(task), details=details)
 
 
 def _prescribed(task: Task) -> Iterator[tuple[Region, Prescription]]:

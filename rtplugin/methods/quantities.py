@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from converters.geometry import Floats
-from rtplugin.dose_rows import DoseRows
 from rtplugin.evaluation.distribution import Distribution
+from rtplugin.model import DoseRows
 from rtplugin.protocol.model import Metric
 from solver.functions.base import RowFunction
 from solver.functions.exponential import Exponential

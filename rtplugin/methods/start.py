@@ -4,25 +4,37 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import lsqr, norm
+from scipy.sparse.linalg import LinearOperator, lsqr, norm
 
 from converters.case import Beam
-from converters.geometry import Floats
 from rtplugin.methods.roughness import differences
 from rtplugin.regions import Region
+from solver.linalg.packed import Sampled
+from solver.linalg.stack import Stack
+from solver.linalg.threads import ONE_THREAD
+from solver.problem import Estimate
 
 SMOOTHING = 0.3  # the norm of the differences, as a share of that of the targets' rows
 TOLERANCE, MOST_STEPS = 1e-3, 100
 
 
-def least_squares_start(regions: Sequence[Region], beams: Sequence[Beam], columns: int) -> Floats | None:
+def least_squares_start(regions: Sequence[Region], beams: Sequence[Beam], columns: int) -> Estimate | None:
     targets = [region for region in regions if region.is_target]
     if not targets:
         return None
-    rows = sparse.vstack([region.rows.matrix for region in targets], format="csr")
+    rows = Sampled(
+        sparse.vstack([r.rows.matrix.operator for r in targets], format="csr"), targets[0].model.packed
+    )
     doses_gy = np.concatenate([np.full(len(region.rows.volumes_cc), region.asked_gy) for region in targets])
-    steps = differences(beams, columns)
+    steps, count = differences(beams, columns), len(doses_gy)
     if steps.nnz:
-        rows = sparse.vstack([rows, steps * (SMOOTHING * norm(rows) / norm(steps))], format="csr")
+        squares = Stack([rows], columns, ONE_THREAD).column_squares(np.ones(count))
+        steps = steps * (SMOOTHING * np.sqrt(squares.sum()) / norm(steps))
+    both = LinearOperator(
+        (count + steps.shape[0], columns),
+        lambda x: np.append(rows @ x, steps @ x),
+        lambda y: rows.transposed_times(y[:count]) + y[count:] @ steps,
+        dtype=float,
+    )
     wanted = np.pad(doses_gy, (0, steps.shape[0]))
-    return np.maximum(lsqr(rows, wanted, atol=TOLERANCE, btol=TOLERANCE, iter_lim=MOST_STEPS)[0], 0)
+    return Estimate(np.maximum(lsqr(both, wanted, atol=TOLERANCE, btol=TOLERANCE, iter_lim=MOST_STEPS)[0], 0))

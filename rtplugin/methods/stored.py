@@ -5,20 +5,23 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from converters.case import Case, Influence
+from converters.case import Case
 from converters.errors import InputError
 from converters.stored import StoredMatrix, StoredProblem, StoredRegion, StoredTerm
 from rtplugin.methods.quantities import DoseQuantity, FluenceQuantity, Quantity
 from rtplugin.methods.wishes import Aim, Demand, Wish
+from rtplugin.model import DoseRows, PlanningModel, spatial_order
 from rtplugin.protocol.metrics import is_convex, metric_name
 from rtplugin.protocol.model import Metric, MetricKind, StructureRequest
-from rtplugin.regions import DoseRows, empty, region_of, spatial_order
+from rtplugin.regions import empty, region_of
+from solver.linalg.packed import Packed
+from solver.linalg.threads import start_threads
 
 STEEPNESS = 5.0  # of a smoothed dose-volume term that states none
 NOT_CONVEX_BUT_SMOOTH = ("smooth_percent_at_dose", "squared_geud_deviation")
 
 
-def stored_wishes(case: Case, influence: Influence, problem: StoredProblem, source: str) -> list[Wish]:
+def stored_wishes(case: Case, model: PlanningModel, problem: StoredProblem, source: str) -> list[Wish]:
     if problem.obstacles:
         raise InputError(problem.obstacles[0])
     by_number = {structure.number: structure for structure in case.structures}
@@ -26,9 +29,9 @@ def stored_wishes(case: Case, influence: Influence, problem: StoredProblem, sour
     @cache
     def dose_rows(rows: StoredMatrix | StoredRegion) -> DoseRows:
         if isinstance(rows, StoredMatrix):
-            return _in_spatial_order(rows)
+            return _in_spatial_order(rows, model.threads)
         structure, excluded = by_number[rows.structure], [by_number[number] for number in rows.exclude]
-        if region := region_of(structure, excluded, StructureRequest(structure.name), influence):
+        if region := region_of(structure, excluded, StructureRequest(structure.name), model):
             return region.rows
         raise empty(source, structure.name)
 
@@ -88,12 +91,12 @@ def _metric(term: StoredTerm, rows: DoseRows) -> Metric:
     return Metric(term.kind, first, tuple(others))
 
 
-def _in_spatial_order(stored: StoredMatrix) -> DoseRows:
-    volumes, offset = np.ones(stored.matrix.shape[0]), 0.0 if stored.offset is None else stored.offset
-    if stored.points_mm is None:
-        return DoseRows(stored.matrix, volumes, offset)
-    order = spatial_order(stored.points_mm)
-    return DoseRows(stored.matrix[order], volumes, np.broadcast_to(offset, len(order))[order])
+def _in_spatial_order(stored: StoredMatrix, thread_count: int) -> DoseRows:
+    count = stored.matrix.shape[0]
+    order = np.arange(count) if stored.points_mm is None else spatial_order(stored.points_mm)
+    with start_threads(thread_count) as threads:
+        matrix = Packed(stored.matrix, order, threads=threads).whole()
+    return DoseRows(matrix, np.ones(count), 0.0 if stored.offset is None else stored.offset[order])
 
 
 def _quadratic(stored: StoredMatrix) -> FluenceQuantity:

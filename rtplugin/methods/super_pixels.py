@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from converters.geometry import Floats, Integers
-from rtplugin.dose_rows import DoseRows
 from rtplugin.methods.quantities import DoseQuantity
 from rtplugin.methods.task import Task
 from rtplugin.methods.wishes import Demand
+from rtplugin.model import DoseRows
 from rtplugin.protocol.model import SuperPixels
 from solver.problem import Rows
 from solver.solution import Solution
@@ -28,7 +28,9 @@ class Groups:
         volumes, edges = self.rows.volumes_cc, np.append(self.starts, len(self.rows.volumes_cc))
         shares = volumes / np.repeat(np.add.reduceat(volumes, self.starts), np.diff(edges))
         averaging = sparse.csr_array((shares, np.arange(len(shares)), edges))
-        return Rows(averaging @ self.rows.matrix, self.demand.sign, -self.demand.sign * self.demand.bound)
+        return Rows(
+            self.rows.matrix.mixed(averaging), self.demand.sign, -self.demand.sign * self.demand.bound
+        )
 
     def split(self, x: Floats) -> bool:
         """Break up each group that hides a violation. Returns whether there was one."""

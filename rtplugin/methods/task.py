@@ -3,25 +3,29 @@
 The solver's variables are whole-course weights, so that its rows are whole-course Gy.
 """
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from contextlib import AbstractContextManager
+from dataclasses import asdict, dataclass, field, replace
 from time import perf_counter
 
 import numpy as np
 
 from converters.case import Case, Influence
-from converters.geometry import Floats
 from converters.memory import require_memory
 from rtplugin.methods.wishes import Aim, Demand, Wish
+from rtplugin.model import PlanningModel
+from rtplugin.plan import GoalProgress
 from rtplugin.protocol.model import Protocol
 from rtplugin.regions import Region
 from rtplugin.uncertainty import UncertaintySet
+from solver.descent import Descent
 from solver.outcome import Progress
-from solver.problem import Limit, Linear, Problem, Term
+from solver.problem import Checkpoint, Estimate, Limit, Linear, Problem, Term
 from solver.settings import Settings
 from solver.simplex import simplex
 from solver.solution import Solution
-from solver.solve import Watcher, memory_needed, solve
+from solver.solve import Watcher, descend, memory_needed, solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +33,14 @@ class Outcome:
     solution: Solution
     implied: Sequence[Demand] = ()  # what the method itself insists on, beside the protocol's limits
     details: Mapping[str, object] = field(default_factory=dict)
+    remark: str = ""  # for the verdict
 
 
 @dataclass(eq=False)
 class Task:
     case: Case
     protocol: Protocol
-    influence: Influence
+    model: PlanningModel
     regions: Sequence[Region]
     wishes: Sequence[Wish]  # which hold under every method
     fractions: int | None
@@ -44,10 +49,17 @@ class Task:
     watcher: Watcher | None = None
     warnings: list[str] = field(default_factory=list)
     uncertainty: UncertaintySet | None = None
-    start: Floats | None = None
+    start: Estimate | None = None
+    resume: Checkpoint | None = None  # for the first solve
     breaks_ties: bool = True  # needless where only the objective is wanted
     started: float = field(default_factory=perf_counter)
     history: list[Progress] = field(default_factory=list)
+    early: Checkpoint | None = None  # of its first solve
+    _goals_met: int | None = None
+
+    @property
+    def influence(self) -> Influence:
+        return self.model.influence
 
     @property
     def columns(self) -> int:
@@ -82,8 +94,31 @@ class Task:
     def solve(self, problem: Problem, tolerance: float | None = None) -> Solution:
         """Solve in what time is left, and add the iterations to the history."""
         require_memory(memory_needed(problem), f"Solving for {self.columns:,} beamlets")
+        is_first = not self.history
+        if self.resume and is_first:
+            problem = replace(problem, resume=self.resume)
+        solver = simplex if self.protocol.solver == "simplex" else solve
+        solution = solver(problem, self._settings_now(tolerance), self._recorder())
+        if is_first and solution.feasible:
+            self.early = solution.early_checkpoint
+        return solution
+
+    def descent(self, problem: Problem) -> AbstractContextManager[Descent | None]:
+        return descend(problem, self._settings_now(), self._recorder())
+
+    def count_goals(self, met: int) -> None:
+        """Progress says so from now on."""
+        self._goals_met = met
+        last = self.history[-1] if self.history else Progress(0, 0.0, math.inf, math.inf, math.inf)
+        self._tell(replace(last, seconds=self.seconds))
+
+    def _settings_now(self, tolerance: float | None = None) -> Settings:
+        left = self.settings.time_limit - self.seconds
+        return replace(self.settings, time_limit=left, tolerance=tolerance or self.settings.tolerance)
+
+    def _recorder(self) -> Watcher:
         seconds, done = self.seconds, self.history[-1].iteration if self.history else 0
-        earlier = len(self.history)
+        earlier = len(self.history) if done else 0
 
         def note(progress: Progress) -> None:
             progress = replace(
@@ -92,12 +127,13 @@ class Task:
             if len(self.history) > earlier and self.history[-1].iteration == progress.iteration:
                 self.history.pop()
             self.history.append(progress)
-            if self.watcher:
-                self.watcher(progress)
+            self._tell(progress)
 
-        left = self.settings.time_limit - seconds
-        return (simplex if self.protocol.solver == "simplex" else solve)(
-            problem,
-            replace(self.settings, time_limit=left, tolerance=tolerance or self.settings.tolerance),
-            note,
-        )
+        return note
+
+    def _tell(self, progress: Progress) -> None:
+        if self._goals_met is not None:
+            goals = sum(len(region.request.goals) for region in self.regions)
+            progress = GoalProgress(**asdict(progress), goals_met=self._goals_met, goals=goals)
+        if self.watcher:
+            self.watcher(progress)

@@ -5,14 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from converters.case import Scattered, Structure
 from converters.geometry import Floats
 from converters.sampling.rows import sample_rows
-from rtplugin.methods.task import Task
+from rtplugin.methods.task import Outcome, Task
 from solver.problem import Hinges, Linear, Problem
 from solver.solution import Solution
 
 # Shares of the tolerance: for the optimum, for what the tie-break may cost, and for the tie-break's own gap.
 FOR_OPTIMUM, FOR_PREFERENCE, FOR_ITS_GAP = 0.2, 0.7, 0.007
+ROUGHLY = 0.1  # of the tolerance: a tie-break that stalls this near to its optimum has done its work
+CUT_SHORT = "The last solve, which lowers stray dose among the optimal plans, did not finish."
 Preference = Linear | Hinges
 
 
@@ -27,18 +30,18 @@ def finished(
     optimum: Solution,
     preferences: Sequence[Hinges] = (),
     solve: Callable[[Problem, float], Solution] | None = None,
-) -> Solution:
+) -> Outcome:
     """Add the stray dose to the objective, so lightly that it cannot cost more than the tolerance.
 
     A limit on the objective would leave the solver almost no interior; this leaves all of it.
     """
     if optimum.status != "optimal" or not task.breaks_ties:
-        return optimum
-    terms: list[Preference] = [Linear(_mean_dose_outside_targets(task)), *preferences]
+        return Outcome(optimum)
+    terms: list[Preference] = [Linear(mean_dose_outside_targets(task)), *preferences]
     size = max(abs(optimum.objective), problem.negligible)
     before = _value(terms, optimum.x)
     if not before > 0:
-        return optimum
+        return Outcome(optimum)
     weight = FOR_PREFERENCE * task.settings.tolerance * size / before
     second = replace(
         problem,
@@ -50,22 +53,33 @@ def finished(
     objective = found.objective - weight * _value(terms, found.x)
     gap = max(optimum.gap + (objective - optimum.objective) / size, 0.0)
     if not (found.feasible and gap <= task.settings.tolerance):
-        task.warnings.append(
-            "The plan is optimal, but the last step, which lowers stray dose, did not finish."
-        )
-        return optimum
-    return replace(found, status="optimal", objective=objective, gap=gap, prices=optimum.prices)
+        return Outcome(optimum, remark=f"{CUT_SHORT} Its result is not used.")
+    best = replace(found, status="optimal", objective=objective, gap=gap, prices=optimum.prices)
+    return Outcome(
+        best,
+        remark=""
+        if found.status == "optimal" or found.gap < ROUGHLY * task.settings.tolerance
+        else CUT_SHORT,
+    )
 
 
-def _mean_dose_outside_targets(task: Task) -> Floats:
+def mean_dose_outside_targets(task: Task) -> Floats:
     """For each beamlet; over the body or, if there is none, over all other structures."""
     targets = [region.structure for region in task.regions if region.is_target]
     others = [structure for structure in task.case.structures if structure not in targets]
-    volumes = np.zeros(task.influence.factors.shape[0])
-    for structure in [other for other in others if other.role == "body"] or others:
-        samples = sample_rows(structure, task.influence, targets)
-        volumes += samples.volumes_cc @ samples.operator
-    return volumes @ task.influence.matrix / (volumes.sum() or 1.0)
+    around, influence = [other for other in others if other.role == "body"] or others, task.influence
+
+    def by_row(structure: Structure, exclude: Sequence[Structure] = ()) -> Floats:
+        samples = sample_rows(structure, influence, exclude)
+        return samples.volumes_cc @ samples.operator
+
+    # Cutting outlines apart is slow, and needless where structures share their rows.
+    cut = targets if isinstance(influence.layout, Scattered) else []
+    in_targets = np.max([by_row(target) for target in targets], axis=0) if targets else 0.0
+    parts = (np.maximum(by_row(structure, cut) - in_targets, 0) for structure in around)
+    volumes = sum(parts, np.zeros(influence.factors.shape[0]))
+    shares = volumes[task.model.dosed] / (volumes.sum() or 1.0)
+    return task.model.packed.whole().transposed_times(shares)
 
 
 def _value(terms: Sequence[Preference], x: Floats) -> float:

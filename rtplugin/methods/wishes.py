@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from converters.case import Beam
+from converters.geometry import Floats
 from rtplugin.methods.quantities import DoseQuantity, Quantity, Stated
 from rtplugin.methods.roughness import roughness
 from rtplugin.protocol.model import Metric, Protocol
@@ -32,6 +33,9 @@ class Aim(Wish):
 @dataclass(frozen=True, eq=False)
 class Demand(Wish):
     bound: float
+
+    def holds(self, x: Floats, tolerance: float) -> bool:
+        return self.sign * (self.quantity.value(x) - self.bound) <= tolerance * max(abs(self.bound), 1.0)
 
     @cached_property
     def limits(self) -> list[Limit]:

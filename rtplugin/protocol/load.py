@@ -77,6 +77,8 @@ def _protocol(table: ProtocolTable, text: str, source: str, folder: Path) -> Pro
         )
     structures = tuple(each.parsed(name, table.prescription_gy) for name, each in table.structures.items())
     method = table.method or default_method(structures)
+    is_by_goals = not table.method and method == "slpm"
+    safeguards = is_by_goals if table.safeguards is None else table.safeguards
     return Protocol(
         source=source,
         text=text,
@@ -88,7 +90,8 @@ def _protocol(table: ProtocolTable, text: str, source: str, folder: Path) -> Pro
         start=table.start,
         solver=table.solver,
         steps=table.steps,
-        safeguards=(not table.method and method == "slpm") if table.safeguards is None else table.safeguards,
+        safeguards=safeguards,
+        searches=is_by_goals and safeguards,
         analysis=table.analysis,
         uncertainty=table.uncertainty.parsed(folder) if table.uncertainty else None,
         super_pixels=SuperPixels(**dict(table.super_pixels)) if table.super_pixels else None,

@@ -204,6 +204,7 @@ class Protocol:
     uncertainty: Uncertainty | None = None
     super_pixels: SuperPixels | None = None
     beams: BeamSetup | None = None
+    searches: bool = False  # whether `slpm` may take a quicker path than the paper's, as it was not named
 
     def request_for(self, name: str) -> StructureRequest:
         """What is asked of the structure with this name or alias, which may be nothing."""

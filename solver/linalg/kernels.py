@@ -5,7 +5,7 @@ Each call does every `parts`-th panel, which balances threads even when only a f
 
 import numpy as np
 
-from solver.arrays import Dense, Indices, Vector
+from solver.arrays import Dense, Flags, Indices, Vector
 from solver.linalg.compiled import kernel
 from solver.linalg.panels import Panels
 
@@ -26,6 +26,15 @@ def _panel(a: Panels, p: int) -> tuple[int, Indices, Dense]:
 @kernel
 def _share(a: Panels, part: int, parts: int) -> Indices:
     return np.flatnonzero(np.arange(len(a.rows) - 1) // STRIPE % parts == part)
+
+
+@kernel
+def _height(marks: Vector | Flags) -> int:
+    """The rows of a panel to take at a time: all if most are marked, one if few are, and 0 if none is."""
+    marked = 0
+    for mark in marks:
+        marked += mark != 0
+    return len(marks) if 3 * marked > 2 * len(marks) else min(marked, 1)
 
 
 @kernel
@@ -77,13 +86,17 @@ def _add_rows(entries: Dense, factors: Vector, near: Vector) -> None:
 
 
 @kernel
-def add_product(a: Panels, x: Vector, out: Vector, part: int, parts: int) -> None:
-    """`out += A @ x`."""
+def add_product(a: Panels, wanted: Flags, x: Vector, out: Vector, part: int, parts: int) -> None:
+    """`out += A @ x`, in at least the rows that are wanted."""
     near = np.empty_like(x)
     for p in _share(a, part, parts):
         first, columns, entries = _panel(a, p)
-        _gather(x, columns, near)
-        _add_dots(entries, near, out[first:])
+        height = _height(wanted[first : first + len(entries)])
+        if height:
+            _gather(x, columns, near)
+            for i in range(0, len(entries), height):
+                if height > 1 or wanted[first + i]:
+                    _add_dots(entries[i : i + height], near, out[first + i :])
 
 
 @kernel
@@ -92,10 +105,12 @@ def add_transposed(a: Panels, y: Vector, out: Vector, part: int, parts: int) -> 
     near = np.empty_like(out)
     for p in _share(a, part, parts):
         first, columns, entries = _panel(a, p)
-        factors = y[first : first + len(entries)]
-        if factors.any():
+        height = _height(y[first : first + len(entries)])
+        if height:
             near[: len(columns)] = 0
-            _add_rows(entries, factors, near)
+            for i in range(0, len(entries), height):
+                if height > 1 or y[first + i] != 0:
+                    _add_rows(entries[i : i + height], y[first + i :], near)
             _scatter(near, columns, out)
 
 
@@ -106,12 +121,11 @@ def add_normal(a: Panels, weights: Vector, x: Vector, out: Vector, part: int, pa
     for p in _share(a, part, parts):
         first, columns, entries = _panel(a, p)
         on_rows = weights[first : first + len(entries)]
-        weighted = np.count_nonzero(on_rows)
-        if not weighted:
+        height = _height(on_rows)
+        if not height:
             continue
         _gather(x, columns, near)
         total[: len(columns)] = 0
-        height = len(entries) if 2 * weighted > len(entries) else 1
         for i in range(0, len(entries), height):
             if height > 1 or on_rows[i] != 0:
                 factors[:height] = 0
@@ -153,15 +167,38 @@ def raise_maxima(a: Panels, y: Vector, out: Vector, part: int, parts: int) -> No
 
 
 @kernel
-def mark_columns(a: Panels, panels: Indices, used: Indices) -> None:
+def mark_large(a: Panels, count: int, share: float, large: Flags, part: int, parts: int) -> None:
+    """For each of `a.columns` below `count`: whether it has this share of some row's largest entry."""
+    for p in _share(a, part, parts):
+        _, columns, entries = _panel(a, p)
+        marks = large[a.starts[p] : a.starts[p] + np.searchsorted(columns, count)]
+        for line in entries:
+            top = np.float32(0)
+            for j in range(len(marks)):
+                top = max(top, abs(line[j]))
+            least = np.float32(share * top)
+            for j in range(len(marks)):
+                marks[j] |= abs(line[j]) > least
+
+
+@kernel
+def mark_columns(a: Panels, counted: Flags, panels: Indices, used: Indices) -> None:
     for p in panels:
-        for column in a.columns[a.starts[p] : a.starts[p + 1]]:
-            used[column] = 1
+        for k in range(a.starts[p], a.starts[p + 1]):
+            if counted[k]:
+                used[a.columns[k]] = 1
 
 
 @kernel
 def fill_tile(
-    a: Panels, rows: Indices, panels: Indices, roots: Vector, scale: Vector, places: Indices, tile: Dense
+    a: Panels,
+    counted: Flags,
+    rows: Indices,
+    panels: Indices,
+    roots: Vector,
+    scale: Vector,
+    places: Indices,
+    tile: Dense,
 ) -> None:
     """Write rows from the panels given, scaled on both sides, each column at its place or at none (-1)."""
     sources, targets = np.empty(len(places), np.uint32), np.empty(len(places), np.uint32)
@@ -170,10 +207,11 @@ def fill_tile(
     for index, row in enumerate(rows):
         first, columns, entries = _panel(a, panels[index])
         if index == 0 or panels[index] != panels[index - 1]:
-            count = 0
+            count, marks = 0, counted[a.starts[panels[index]] :]
             for j, column in enumerate(columns):
-                sources[count], targets[count], factors[count] = j, places[column], scale[column]
-                count += places[column] >= 0
+                if marks[j] and places[column] >= 0:
+                    sources[count], targets[count], factors[count] = j, places[column], scale[column]
+                    count += 1
         source, line, root = entries[row - first], tile[index], roots[row]
         line[:] = 0
         for j in range(count):
@@ -181,9 +219,43 @@ def fill_tile(
 
 
 @kernel
+def add_mixes(a: Panels, indptr: Indices, rows: Indices, factors: Vector, out: Dense) -> None:
+    """`out += P @ A` for a sparse `P`. It is quickest if the `rows` of each mix rise."""
+    near = np.empty(out.shape[1], out.dtype)
+    for index in range(len(out)):
+        k = indptr[index]
+        while k < indptr[index + 1]:
+            first, columns, entries = _panel(a, np.searchsorted(a.rows, rows[k], side="right") - 1)
+            near[: len(columns)] = 0
+            while k < indptr[index + 1] and first <= rows[k] < first + len(entries):
+                line, factor = entries[rows[k] - first], out.dtype.type(factors[k])
+                for j in range(len(line)):
+                    near[j] += factor * line[j]
+                k += 1
+            _scatter(near, columns, out[index])
+
+
+@kernel
 def add_triangle(piece: Dense, places: Indices, whole: Dense) -> None:
-    """`whole[places, places] += piece`, in the lower triangle. Places rise."""
+    """`whole[places, places] += piece`, in the upper triangle. Places rise."""
     for i in range(len(places)):
-        source, target = piece[i], whole[places[i]]
-        for j in range(np.uint32(i + 1)):
-            target[places[j]] += source[j]
+        source, target, onward = piece[i, i:], whole[places[i]], places[i:]
+        for j in range(len(onward)):
+            target[onward[j]] += source[j]
+
+
+@kernel
+def take_triangle(whole: Dense, places: Indices, piece: Dense) -> None:
+    """`piece = whole[places, places]`, likewise."""
+    for i in range(len(places)):
+        target, source, onward = piece[i, i:], whole[places[i]], places[i:]
+        for j in range(len(onward)):
+            target[j] = source[onward[j]]
+
+
+@kernel
+def put_columns(part: Dense, places: Indices, whole: Dense) -> None:
+    """`whole[:, places] = part`."""
+    for i in range(len(part)):
+        for j in range(len(places)):
+            whole[i, np.uint64(places[j])] = part[i, j]

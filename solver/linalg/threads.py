@@ -16,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 S = TypeVar("S")
 T = TypeVar("T")
+ENTRIES_PER_THREAD = 400_000  # below this, waking a thread costs more than it saves
 
 
 @cache
@@ -28,6 +29,9 @@ class Threads:
     count: int
     pool: ThreadPoolExecutor
 
+    def parts_for(self, entries: int) -> int:
+        return min(entries // ENTRIES_PER_THREAD or 1, self.count)
+
     def run(self, work: Callable[[int], T], parts: int) -> list[T]:
         """`work(0)` to `work(parts - 1)`, all at once."""
         others = [self.pool.submit(work, part) for part in range(1, parts)]
@@ -39,6 +43,9 @@ class Threads:
 
     def lent_to_blas(self) -> AbstractContextManager[object]:
         return _blas().limit(limits=self.count)
+
+
+ONE_THREAD = Threads(1, ThreadPoolExecutor(1))  # whose pool is never started
 
 
 @contextmanager

@@ -34,7 +34,8 @@ def test_it_loads_names_its_command_and_bounds_the_body(name):
         for request in protocol.structures
         if request.dose or any(limit.metric.kind == "max" for limit in request.limits)
     ]
-    assert bool({"body", "patient"} & set(bounded)) == (name != "head_and_neck_published")
+    is_bounded = protocol.safeguards or bool({"body", "patient"} & set(bounded))
+    assert is_bounded == (name != "head_and_neck_published")
 
 
 def test_each_linear_model_wins_on_its_own_figure(plan_of):

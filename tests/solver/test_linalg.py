@@ -23,10 +23,10 @@ def test_products_match_dense_ones(threads, precision, error):
         stack = Stack(matrices, 310, pool)
         assert stack.times(x) == pytest.approx(dense @ x, rel=1e-13)
         assert stack.transposed_times(weights) == pytest.approx(weights @ dense, rel=1e-13)
-        assert stack.normal_times(weights, x) == pytest.approx(weights * (dense @ x) @ dense)
+        assert stack.normal(weights)(x) == pytest.approx(weights * (dense @ x) @ dense)
         assert stack.column_maxima(weights) == pytest.approx((weights * dense.T).max(axis=1))
         assert stack.column_squares(weights) == pytest.approx(weights @ dense**2)
         out = np.zeros((len(kept), len(kept)), precision)
-        Gram(stack).add_to(out, weights, kept, scale)
+        Gram(stack).add_voxels(out, weights, kept, scale)
     part = (dense.astype(np.float32) * scale)[:, kept]
-    np.testing.assert_allclose(np.tril(out), np.tril(part.T * weights @ part), rtol=error)
+    np.testing.assert_allclose(np.triu(out), np.triu(part.T * weights @ part), rtol=error)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from solver import head_start, newton_solver
+from solver import newton_solver, run
 from solver.iterate import Iterate
 from solver.preconditioner import Preconditioner
 from solver.problem import Linear, Problem, Rows
@@ -60,10 +60,10 @@ def test_a_useless_preconditioner_is_replaced(monkeypatch, precisions):
 
 
 def test_a_head_start_that_leads_nowhere_is_abandoned(monkeypatch):
-    def stuck(self, pairs):
-        return Iterate(self.point, self.point.v, 1e-40 / self.point.v)
+    def stuck(descent):
+        return descent.whole, Iterate(descent.point, descent.x, 1e-40 / descent.x)
 
-    monkeypatch.setattr(head_start.HeadStart, "iterate", stuck)
+    monkeypatch.setattr(run, "head_start", stuck)
     problem = Problem(12, Patient(5).surprise())
     solution = solve(problem)
     assert solution.status == "optimal" and solution.objective == pytest.approx(

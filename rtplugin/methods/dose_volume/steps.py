@@ -1,12 +1,12 @@
 """Minimise `t`, the dose by which the worst goal is missed; give up its worst points; and again."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
-from converters.errors import InputError
-from rtplugin.methods.dose_volume import safeguards
-from rtplugin.methods.dose_volume.tails import Tail, always_holds, never_holds, tail_of
+from rtplugin.methods.dose_volume import safeguards, search
+from rtplugin.methods.dose_volume.tails import Tail, pursued_goals, tail_of
 from rtplugin.methods.dose_volume.worst_rows import WorstRows
 from rtplugin.methods.quantities import DoseQuantity
 from rtplugin.methods.task import Outcome, Task
@@ -15,7 +15,6 @@ from solver.feasibility import relaxed
 from solver.problem import Limit, Linear, Problem, Scalar, Term
 from solver.solution import Solution
 
-TYPICAL_MISS_GY = 10.0
 LOOSE = 1e-2  # the tolerance while worst cases are still being collected
 
 
@@ -30,27 +29,19 @@ def slpm(task: Task) -> Outcome:
 class Goals:
     def __init__(self, task: Task) -> None:
         self.task = task
-        self.t = Scalar(TYPICAL_MISS_GY, -safeguards.ENOUGH_GY if task.protocol.safeguards else -np.inf)
+        self.t = Scalar(
+            safeguards.TYPICAL_MISS_GY, -safeguards.ENOUGH_GY if task.protocol.safeguards else -np.inf
+        )
         self.tails: list[Tail] = []
         self.convex: list[Limit] = []
-        for region in task.regions:
-            rows: dict[int, WorstRows] = {}
-            volume_cc = float(region.samples.volumes_cc.sum())
-            for goal in region.request.goals:
-                if never_holds(goal, volume_cc):
-                    raise InputError(
-                        f'{task.protocol.source}: "{goal.text}" can never be met, as {region.label} has only '
-                        f"{volume_cc:.4g} cc. Ask for less, or for a percentage."
-                    )
-                if always_holds(goal, volume_cc):
-                    continue
-                sign = 1 if goal.upper else -1
-                if tail := tail_of(goal, volume_cc):
-                    rows[sign] = rows.get(sign) or WorstRows(region, sign, task.uncertainty)
-                    self.tails.append(Tail(goal, rows[sign], *tail))
-                else:
-                    limit, *ties = DoseQuantity(region.rows, goal.metric).bounded(sign, goal.bound)
-                    self.convex += [relaxed(limit, self.t, goal.scale), *ties]
+        worst_rows = cache(lambda region, sign: WorstRows(region, sign, task.uncertainty))
+        for region, goal in pursued_goals(task):
+            sign = 1 if goal.upper else -1
+            if tail := tail_of(goal, float(region.samples.volumes_cc.sum())):
+                self.tails.append(Tail(goal, worst_rows(region, sign), *tail))
+            else:
+                limit, *ties = DoseQuantity(region.rows, goal.metric).bounded(sign, goal.bound)
+                self.convex += [relaxed(limit, self.t, goal.scale), *ties]
 
     def problem(self) -> Problem:
         terms: list[Term] = [Linear(scalars={self.t: 1.0})]
@@ -82,6 +73,8 @@ class Goals:
 def _successive(task: Task, steps: int) -> Outcome:
     if task.protocol.safeguards:
         task.wishes = [*task.wishes, *safeguards.dose_ceilings(task)]
+    if search.suits(task):
+        return search.searched(task)
     goals = Goals(task)
     solution = goals.solve(goals.problem(), tighter(task))
     misses = [solution.scalars[goals.t]]
@@ -99,8 +92,8 @@ def _successive(task: Task, steps: int) -> Outcome:
         solution = following
         misses.append(solution.scalars[goals.t])
 
-    preferences = safeguards.preferences(task) if task.protocol.safeguards else []
-    solution = finished(task, goals.problem(), solution, preferences, goals.solve)
-    return Outcome(
-        solution, details={"t": [*misses[:-1], solution.scalars[goals.t]]} if solution.feasible else {}
-    )
+    preferences = safeguards.linear_preferences(task) if task.protocol.safeguards else []
+    outcome = finished(task, goals.problem(), solution, preferences, goals.solve)
+    if not outcome.solution.feasible:
+        return outcome
+    return replace(outcome, details={"t": [*misses[:-1], outcome.solution.scalars[goals.t]]})

@@ -1,12 +1,16 @@
 """A goal as a bound on the mean of a tail of the dose, leaving out the points already given up."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from converters.errors import InputError
 from converters.geometry import Floats
 from rtplugin.methods.dose_volume.worst_rows import WorstRows
+from rtplugin.methods.task import Task
 from rtplugin.protocol.model import Criterion
+from rtplugin.regions import Region
 from solver.problem import Hinges, Linear, Rows, Scalar, SumLimit
 from solver.solution import Solution
 
@@ -38,13 +42,27 @@ def tail_of(goal: Criterion, volume_cc: float) -> tuple[float, float] | None:
     return (min(hottest, 1.0) if goal.upper else max(1 - hottest, 0.0)), dose_gy
 
 
-def always_holds(goal: Criterion, volume_cc: float) -> bool:
+def pursued_goals(task: Task) -> Iterator[tuple[Region, Criterion]]:
+    """All that a dose could break. Raises `InputError` for one that no dose can meet."""
+    for region in task.regions:
+        volume_cc = float(region.samples.volumes_cc.sum())
+        for goal in region.request.goals:
+            if _never_holds(goal, volume_cc):
+                raise InputError(
+                    f'{task.protocol.source}: "{goal.text}" can never be met, as {region.label} has only '
+                    f"{volume_cc:.4g} cc. Ask for less, or for a percentage."
+                )
+            if not _always_holds(goal, volume_cc):
+                yield region, goal
+
+
+def _always_holds(goal: Criterion, volume_cc: float) -> bool:
     """As a tail, such a goal would bound the mean dose, which it does not ask for."""
     whole = {"percent_at_dose": 100.0, "cc_at_dose": volume_cc}.get(goal.metric.kind)
     return whole is not None and (goal.bound >= whole if goal.upper else goal.bound == 0)
 
 
-def never_holds(goal: Criterion, volume_cc: float) -> bool:
+def _never_holds(goal: Criterion, volume_cc: float) -> bool:
     return goal.metric.kind == "cc_at_dose" and not goal.upper and goal.bound > volume_cc * (1 + ROUNDING)
 
 
@@ -66,7 +84,7 @@ class Tail:
             return Rows(rows.matrix, sign, -sign * self.dose_gy, {t: -self.goal.scale})
         if self.share == 1 and self.kept.all() and len(rows.phases) == 1:
             return SumLimit(
-                [Linear(sign * (rows.shares @ rows.matrix), scalars={t: -self.goal.scale})],
+                [Linear(sign * rows.matrix.transposed_times(rows.shares), scalars={t: -self.goal.scale})],
                 sign * self.dose_gy,
             )
         beyond = Hinges(

@@ -4,9 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from converters.geometry import Floats, Integers
-from rtplugin.dose_rows import spatial_order
+from rtplugin.model import spatial_order
 from rtplugin.regions import Region
 from rtplugin.uncertainty import UncertaintySet
+from solver.linalg.packed import Sampled
 
 
 class WorstRows:
@@ -18,12 +19,13 @@ class WorstRows:
             self.phases, self.shares = [region.rows.matrix], region.rows.shares
         else:
             samples, order = region.samples, spatial_order(region.samples.points_mm)
-            self.phases = uncertainty.extremes(samples.operator[order], sign)
+            self.phases = uncertainty.extremes(region.model, samples.operator[order], sign)
             self.shares = samples.volumes_cc[order] / samples.volumes_cc.sum()
         self.points: Integers = np.arange(len(self.shares))
         self.matrix = self.phases[0]
         if len(self.phases) > 1:
-            self.matrix = self._rows(self.points, self._worst(np.ones(self.matrix.shape[1]))[1])
+            mixes = self._mixes(self.points, self._worst(np.ones(self.matrix.shape[1]))[1])
+            self.matrix = Sampled(mixes, self.matrix.packed)
 
     def doses(self, x: Floats) -> Floats:
         """The worst dose at each point."""
@@ -40,16 +42,15 @@ class WorstRows:
         """Give these points the rows that are worst for `x`."""
         owners = np.append(self.points, points)
         order = np.argsort(owners, kind="stable")
-        self.matrix = sparse.vstack([self.matrix, self._rows(points, self._worst(x)[1])], format="csr")[order]
-        self.points = owners[order]
+        mixes = sparse.vstack([self.matrix.operator, self._mixes(points, self._worst(x)[1])], format="csr")
+        self.matrix, self.points = Sampled(mixes[order], self.matrix.packed), owners[order]
 
     def _worst(self, x: Floats) -> tuple[Floats, Floats]:
         doses = np.array([phase @ x for phase in self.phases])
         mix = self.uncertainty.worst_mix(doses, self.sign) if self.uncertainty else np.ones_like(doses)
         return (mix * doses).sum(axis=0), mix
 
-    def _rows(self, points: Integers, mix: Floats) -> sparse.csr_array:
-        parts = [
-            sparse.diags_array(p[points]) @ phase[points] for p, phase in zip(mix, self.phases, strict=True)
-        ]
+    def _mixes(self, points: Integers, mix: Floats) -> sparse.csr_array:
+        pairs = zip(mix, self.phases, strict=True)
+        parts = [sparse.diags_array(p[points]) @ phase.operator[points] for p, phase in pairs]
         return sparse.csr_array(sum(parts[1:], parts[0]))

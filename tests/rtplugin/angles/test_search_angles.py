@@ -24,7 +24,7 @@ PROTOCOLS = {
     "weighted": PROTOCOL,
     "elastic": f'method = "elastic"\n{BEAMS}{LIMITS}',
     "cvar": f'method = "cvar"\nuncertainty.delta = 0.05\n{BEAMS}{GOALS}',
-    "slpm": f"steps = 2\n{BEAMS}{GOALS}",
+    "slpm": f'method = "slpm"\nsafeguards = true\nsteps = 2\n{BEAMS}{GOALS}',
 }
 
 

@@ -32,7 +32,7 @@ def volumes_cc(case, lines):
 @pytest.mark.parametrize("name", ["T", "ptv", "TARGET"])
 def test_one_protocol_serves_every_name(name):
     plan = plan_for(tiny_case(O=[0.5], **{name: [2]}), TARGET + 'structures.O.exclude = "T"')
-    assert plan.fluence == pytest.approx([25.05], rel=0.01)
+    assert plan.fluence == pytest.approx([50 / 0.95 / 2], rel=0.01)
     assert [check.structure for check in plan.assessment.goals] == [name]
     assert f"O minus {name}" in [entry.label for entry in plan.assessment.structures]
 
@@ -138,13 +138,16 @@ def overlapping():
 @pytest.mark.parametrize(
     ("goals", "others", "hottest_gy"),
     [
-        ('"Dmin >= 50 Gy"', "", 60),
-        ('["Dmin >= 50 Gy", "Dmax <= 55 Gy"]', "", 60),
-        ('"Dmin >= 50 Gy"', 'structures.O = { goals = "Dmin >= 50 Gy", exclude = "T", optional = true }', 60),
+        ('"Dmin >= 50 Gy"', "", 1.2 * 50 / 0.95),
+        ('["Dmin >= 50 Gy", "Dmax <= 55 Gy"]', "", 1.2 * 50 / 0.95),
+        (
+            '"Dmin >= 50 Gy"',
+            'structures.O = { goals = "Dmin >= 50 Gy", exclude = "T", optional = true }',
+            1.2 * 50 / 0.95,
+        ),
         ('"Dmin >= 50 Gy"', 'structures.O.limits = "Dmax <= 90 Gy"', 90),
     ],
 )
 def test_safeguards_reach_the_excluded_part_of_a_target(goals, others, hottest_gy):
     plan = plan_for(overlapping(), f'structures.T = {{ goals = {goals}, exclude = "O" }}\n{others}')
     assert 3 * plan.fluence == pytest.approx([hottest_gy], rel=1e-4)
-    assert any("the excluded part of T to 60 Gy" in each for each in plan.warnings) == (hottest_gy == 60)

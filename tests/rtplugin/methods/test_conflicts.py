@@ -227,9 +227,9 @@ def test_a_cutoff_ends_a_solve_early(cutoff, status):
 def test_a_safeguard_in_a_conflict_is_named_as_one():
     protocol = 'structures.T = { goals = "D95% >= 50 Gy", limits = "Dmin >= 45 Gy" }'
     plan = plan_for(tiny_case(T=[1], Skin=[2]), protocol)
-    assert {conflict.limit: round(conflict.shortfall_gy, 2) for conflict in plan.conflicts} == {
-        "Dmin >= 45 Gy": 18.25,
-        "Dmax <= 53.5 Gy (a safeguard)": 36.5,
+    assert {conflict.limit: conflict.shortfall_gy for conflict in plan.conflicts} == {
+        "Dmin >= 45 Gy": pytest.approx(16.84, abs=0.02),
+        "Dmax <= 56.32 Gy (a safeguard)": pytest.approx(33.68, abs=0.02),
     }
 
 

@@ -105,7 +105,8 @@ def test_gamma_picks_a_seeded_share_of_the_entries():
     for seed in (7, 7, 8):
         table = f"uncertainty = {{ delta = 0.1, gamma = 0.3, seed = {seed} }}"
         plan = trial.solved(as_protocol(GOALS, 'method = "cvar"', table))
-        [picked] = uncertainty_set(plan.protocol, plan.protocol.uncertainty, trial.case.influence).spreads
+        [spread] = uncertainty_set(plan.protocol, plan.protocol.uncertainty, trial.case.influence).spreads
+        picked = spread.product
         assert picked.count_nonzero() / trial.case.influence.matrix.nnz == pytest.approx(0.3, abs=0.06)
         spread = trial.by_structure(picked)
         optimum = robust_t(

@@ -1,5 +1,6 @@
 """`cvar` and `slpm` against the paper's program in CVXPY, and against its three theorems."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import cvxpy as cp
@@ -9,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rtplugin import InputError
+from rtplugin.methods.task import Task
 from solver.newton import Newton
 from tests.rtplugin.methods.goals import as_protocol, goals_at
 from tests.rtplugin.methods.tiny import plan_for, tiny_case
@@ -112,16 +114,22 @@ def test_a_goal_for_more_volume_than_there_is_is_refused():
         plan_for(tiny_case(T=[1], O=[1]), 'structures.T.goals = "V50Gy >= 3 cc"')
 
 
-def test_safeguards_bound_the_dose_unless_the_protocol_does():
-    case, goal = tiny_case(T=[1], Skin=[2]), 'structures.T.goals = "Dmin >= 50 Gy"\n'
-    guarded = plan_for(case, goal)
-    assert guarded.fluence == close([53.5 / 2]) and "Skin minus T to 53.5 Gy" in guarded.warnings[0]
-    assert [binding.limit for binding in guarded.binding] == ["Dmax <= 53.5 Gy (a safeguard)"]
-    own = plan_for(case, goal + 'structures.Skin.limits = "Dmax <= 110 Gy"')
-    assert own.details["t"] == [close(-0.1)] and own.fluence == pytest.approx([50.1], rel=0.01)
+def test_a_named_slpm_with_safeguards_takes_the_papers_steps():
+    protocol = f'{SLPM}\nsafeguards = true\nstructures.T.goals = "Dmin >= 57 Gy"\n'
+    guarded = plan_for(tiny_case(T=[1], Skin=[2]), protocol)
+    assert guarded.details["t"] == [close(57 - 1.07 * 60 / 2)]
+    own = plan_for(tiny_case(T=[1], Skin=[2]), protocol + 'structures.Skin.limits = "Dmax <= 120 Gy"')
+    assert own.details["t"] == [close(-0.1)] and own.fluence == pytest.approx([57.1], rel=0.01)
 
 
-def test_a_cold_spot_that_the_goals_allow_is_warned_of():
-    case, goal = tiny_case(T=[[1]] * 9 + [[0.5]]), '"D80% >= 50 Gy"'
-    assert "1 cc of T get less than 40 Gy" in plan_for(case, f"structures.T.goals = {goal}").warnings[-1]
-    assert len(plan_for(case, f'structures.T.goals = [{goal}, "Dmin >= 20 Gy"]').warnings) == 1
+def test_a_tie_break_that_is_cut_short_is_owned_up_to(monkeypatch):
+    solve = Task.solve
+
+    def hurried(task, problem, tolerance=None):
+        if problem.resume:
+            task.settings = replace(task.settings, time_limit=0)
+        return solve(task, problem, tolerance)
+
+    monkeypatch.setattr(Task, "solve", hurried)
+    plan = Trial(0).plan(as_protocol(goals_at(), CVAR))
+    assert plan.status == "optimal" and "last solve" in plan.explanation

@@ -42,7 +42,7 @@ class Trial:
         """The plan, with `x` set to its weights so that every expression can be evaluated there."""
         plan = self.plan(protocol)
         assert plan.status == "optimal" and plan.gap <= 1e-6
-        assert not any("did not finish" in warning for warning in plan.warnings)
+        assert "is not used" not in plan.explanation
         self.x.value = 4 * self.unit * plan.fluence
         return plan
 

@@ -18,6 +18,7 @@ from converters.sampling.interpolation import trilinear
 from rtplugin.derived import with_derived
 from rtplugin.evaluation.assess import assess
 from rtplugin.given_dose import evaluate
+from rtplugin.model import PlanningModel
 from rtplugin.output.dicom import write_dicom
 from rtplugin.output.export import Export
 from rtplugin.output.rounding import stored_dose
@@ -68,7 +69,7 @@ def case_on(dose_grid, mask_grid=CT, seed=0):
 
 
 def assessed(case, protocol):
-    regions = find_regions(with_derived(case, protocol), case.influence, protocol, [])
+    regions = find_regions(with_derived(case, protocol), PlanningModel(case.influence), protocol, [])
     return assess(case, case.influence, np.ones(case.influence.factors.shape[1]), regions)[0]
 
 

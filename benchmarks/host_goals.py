@@ -1,0 +1,109 @@
+"""pyRadPlan's optimiser beside ours, on one patient's goals and the same matrix. Needs the extra `pyradplan`.
+
+python -m benchmarks.host_goals PATIENT
+"""
+
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+import pyRadPlan
+import SimpleITK as sitk
+import typer
+from pyRadPlan.core import Grid
+from pyRadPlan.cst import create_cst, create_voi
+from pyRadPlan.ct import create_ct
+from pyRadPlan.dij import create_dij
+from pyRadPlan.optimization import objectives as host
+from pyRadPlan.stf import Beam, SteeringInformation
+
+import rtplugin
+from benchmarks.patients import GOALS, met, multiplied_out, planned
+from converters.case import Case
+from converters.geometry import Floats
+from converters.sampling import sample
+from rtplugin.evaluation.assess import assess
+from rtplugin.methods.setup import Preparation
+from rtplugin.protocol.load import parse_protocol
+from rtplugin.regions import Region
+from solver.settings import Settings
+
+# Penalties only approach their bounds, so they aim inside the goals.
+MARGIN_GY, TARGET, EVEN, ORGAN, MEAN, BODY, CEILING_GY = 1.5, 1000.0, 20.0, 300.0, 30.0, 100.0, 72.0
+
+
+def objectives_for(region: Region) -> list[object]:
+    found, volume_cc = list[object](), region.samples.volumes_cc.sum()
+    for goal in region.request.goals:
+        percent = goal.metric.parameter * (100 / volume_cc if goal.metric.kind == "dose_at_cc" else 1)
+        if goal.metric.kind == "mean":
+            found.append(host.MeanDose(d_ref=0.0, f_diff="linear", priority=MEAN))
+        elif goal.upper:
+            found.append(host.MaxDVH(d=goal.bound - MARGIN_GY, v_max=percent, priority=ORGAN))
+        else:
+            found.append(host.MinDVH(d=goal.bound + MARGIN_GY, v_min=percent, priority=TARGET))
+            found.append(host.SquaredDeviation(d_ref=goal.bound / 0.95, priority=EVEN))
+    return found
+
+
+def theirs(case: Case, regions: list[Region]) -> tuple[Floats, float]:
+    """It reads structures at the voxels that they mostly fill."""
+    assert case.influence
+    grid, count = case.influence.grid, case.influence.matrix.shape[1]
+    steps_mm = [float(axis[1] - axis[0]) for axis in grid.axes_xyz]
+
+    def image(values: np.ndarray) -> sitk.Image:
+        made = sitk.GetImageFromArray(values.reshape(grid.shape_zyx))
+        made.SetSpacing(steps_mm)
+        return made
+
+    ct, vois = create_ct(cube_hu=image(np.zeros(grid.size, np.float32))), []
+    wanted = {region.structure: objectives_for(region) for region in regions}
+    wanted |= {
+        s: [host.SquaredOverdosing(d_max=CEILING_GY, priority=BODY)]
+        for s in case.structures
+        if s.role == "body"
+    }
+    for structure, objectives in wanted.items():
+        points = sample(structure, grid)
+        mask = image((points.volumes_cc @ points.operator > np.prod(steps_mm) / 2000).astype(np.uint8))
+        kind = "TARGET" if structure.role == "target" else "OAR"
+        vois.append(
+            create_voi(name=structure.name, voi_type=kind, ct_image=ct, mask=mask, objectives=objectives)
+        )
+    places, numbers = Grid.grid_from_sitk_image(ct.cube_hu), np.arange(count)
+    dij = create_dij(
+        dose_grid=places,
+        ct_grid=places,
+        physical_dose=np.array([case.influence.matrix.tocsc()], dtype=object),
+        num_of_beams=1,
+        bixel_num=numbers,
+        ray_num=numbers,
+        beam_num=0 * numbers,
+    )
+    pln = pyRadPlan.PhotonPlan(machine="Generic", num_of_fractions=1)
+    pln.prop_opt = {"solver": {"name": "scipy", "display": False}, "apply_overlap": False}
+    stf, cst = SteeringInformation.model_construct(beams=list[Beam]()), create_cst(vois, ct)
+    started = perf_counter()
+    weights = pyRadPlan.fluence_optimization(ct, cst, stf, dij, pln)
+    return np.asarray(weights, float), perf_counter() - started
+
+
+def main(patient: Path) -> None:
+    case = multiplied_out(rtplugin.load_case(patient))
+    task = Preparation(case).task(parse_protocol(GOALS), Settings())
+    weights, seconds = theirs(case, list(task.regions))
+    goals = assess(case, task.influence, weights, task.regions)[0].goals
+    print(
+        f"pyRadPlan: {seconds:.0f} s, {sum(goal.met for goal in goals)} of {len(goals)} goals met", flush=True
+    )
+    print([f"{goal.structure} {goal.value:.1f}" for goal in goals if not goal.met])
+    plan, first = planned(case)
+    print(
+        f"rtplugin: {met(plan)} goals met after {first:.1f} s, {plan.status} after {plan.solve_seconds:.1f} s"
+    )
+    print(f"Ratio: {seconds / plan.solve_seconds:.1f}")
+
+
+if __name__ == "__main__":
+    typer.run(main)

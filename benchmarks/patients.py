@@ -1,0 +1,122 @@
+"""Clinical goals on OpenKBP's head-and-neck patients, with nine beams of 5 mm beamlets.
+
+python -m benchmarks.patients whole PATIENT...    # from files to the report, each in a process of its own
+python -m benchmarks.patients parts PATIENT       # again with a `Planner`, more points, and a case file
+"""
+
+import resource
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from time import perf_counter
+from typing import Annotated
+from unittest.mock import patch
+
+import numpy as np
+import typer
+from scipy import sparse
+
+import rtplugin
+from converters.case import Case
+from converters.case_file import write_case_file
+from converters.sampling import samples
+from rtplugin.beams.room import set_up
+from rtplugin.plan import GoalProgress, Plan
+from rtplugin.protocol.load import parse_protocol
+from solver.outcome import Progress
+
+GOALS = (Path(__file__).parents[1] / "examples/head_and_neck_goals.toml").read_text()
+CUT, ROWS_AT_A_TIME = 2e-4, 4096  # of the largest entry: this leaves rows as wide as a usual engine's
+EDIT = ("Dmean <= 26 Gy", "Dmean <= 23.4 Gy")
+app = typer.Typer()
+
+
+def planned(case: Case, protocol: str = GOALS) -> tuple[Plan, float]:
+    """With the seconds of solving until a plan first met as many goals as the final one."""
+    steps = list[Progress]()
+    plan = rtplugin.optimize(case, parse_protocol(protocol), progress=steps.append)
+    first = (s.seconds for s in steps if isinstance(s, GoalProgress) and s.goals_met >= met(plan))
+    return plan, next(first, plan.solve_seconds)
+
+
+def met(plan: Plan) -> int:
+    return sum(goal.met for goal in plan.assessment.goals) if plan.assessment else 0
+
+
+def multiplied_out(case: Case, cut: float = CUT) -> Case:
+    """With our engine's matrix as an ordinary one, without its smallest entries."""
+    protocol = parse_protocol(GOALS)
+    assert protocol.beams
+    lit = set_up(case, protocol, protocol.beams).irradiated(protocol.beams.angles_deg, 2)
+    assert lit.influence
+    local, spread = lit.influence.factors.local, lit.influence.factors.spread
+    count, least, blocks = spread.shape[1], cut * local[:, : spread.shape[1]].max(), []
+    blurred, dosed = spread.toarray(), np.flatnonzero(np.diff(local.indptr))
+    for rows in np.array_split(dosed, -(-len(dosed) // ROWS_AT_A_TIME)):
+        dense = local[rows][:, :count].toarray() + local[rows][:, count:] @ blurred
+        blocks.append(sparse.csr_array(dense * (dense > least)))
+    rows, starts = sparse.vstack(blocks, format="csr"), np.zeros(local.shape[0] + 1, np.int32)
+    starts[dosed + 1] = np.diff(rows.indptr)
+    matrix = sparse.csr_array(
+        (rows.data, rows.indices, starts.cumsum(dtype=np.int32)), (local.shape[0], count)
+    )
+    return replace(lit, influence=replace(lit.influence, matrix=matrix))
+
+
+@app.command()
+def whole(patients: list[Path]) -> None:
+    print(
+        "| Patient | Beamlets | Status | Goals met | t, Gy | First, s | Optimal, s | Peak, GB | In all, s |"
+    )
+    print("|---|--:|---|--:|--:|--:|--:|--:|--:|")
+    for patient in patients:
+        started, command = perf_counter(), [sys.executable, "-m", "benchmarks.patients", "one", str(patient)]
+        cells = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
+        print(f"| {patient.name} | {cells} | {perf_counter() - started:.0f} |", flush=True)
+
+
+@app.command(hidden=True)
+def one(patient: Path) -> None:
+    plan, first = planned(rtplugin.load_case(patient))
+    with TemporaryDirectory() as folder:
+        plan.save(folder)
+    assert plan.fluence is not None and plan.assessment
+    peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    print(
+        f"{len(plan.fluence):,} | {plan.status} | {met(plan)} of {len(plan.assessment.goals)} | "
+        f"{plan.objective:.1f} | {first:.1f} | {plan.solve_seconds:.1f} | {peak_gb:.1f}"
+    )
+
+
+@app.command()
+def parts(patient: Path, cut: Annotated[float, typer.Option(help="Of the largest entry.")] = CUT) -> None:
+    case = rtplugin.load_case(patient)
+
+    def show(name: str, plan: Plan, first: float | None = None) -> None:
+        points = (
+            sum(len(s.distribution.dose_gy) for s in plan.assessment.structures) if plan.assessment else 0
+        )
+        print(
+            f"{name}: {plan.status} in {plan.solve_seconds:.1f} s, {met(plan)} goals met"
+            f"{'' if first is None else f' after {first:.1f} s'}, {points:,} points",
+            flush=True,
+        )
+
+    planner = rtplugin.Planner(case)
+    show("Cold", planner.optimize(parse_protocol(GOALS)))
+    show(
+        "Parotids 10 % lower, at 1e-3", planner.optimize(parse_protocol(GOALS.replace(*EDIT)), tolerance=1e-3)
+    )
+    with patch.object(samples, "FEWEST_CELLS", 40 * samples.FEWEST_CELLS):
+        show("More points", *planned(case))
+    with TemporaryDirectory() as folder:
+        write_case_file(multiplied_out(case, cut), Path(folder) / "case.h5")
+        given = rtplugin.load_case(Path(folder) / "case.h5")
+    assert given.influence
+    show(f"A case file with {given.influence.matrix.nnz:,} entries", *planned(given))
+
+
+if __name__ == "__main__":
+    app()

@@ -1,0 +1,76 @@
+"""Rows that are read from a matrix held once, against the same rows multiplied out."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+from solver import preconditioner
+from solver.functions.squares import Squares
+from solver.linalg.packed import Packed
+from solver.linalg.stack import Stack
+from solver.linalg.threads import ONE_THREAD
+from solver.problem import Linear, Problem, Rows, Scalar, Smooth, SumLimit
+from solver.solve import solve
+from tests.solver.random_problems import outside_optimum
+
+COLUMNS, VOXELS, POINTS = 60, 150, 900
+
+
+def line_of_tissue(seed):
+    """Narrow beamlets with wide scatter, read between shuffled voxels: the rows, and the dense matrix."""
+    rng, places = np.random.default_rng(seed), np.linspace(0, COLUMNS, VOXELS)
+    primary = np.maximum(2 - np.abs(places[:, None] - np.arange(COLUMNS)), 0) * rng.uniform(0.8, 1.2, COLUMNS)
+    on_nodes = np.maximum(1 - np.abs(places[:, None] / 10 - np.arange(7)), 0)
+    spread = 0.05 * np.exp(-(((10 * np.arange(7)[:, None] - np.arange(COLUMNS)) / 15) ** 2))
+    at, order = np.sort(rng.uniform(2, VOXELS - 3, POINTS)), rng.permutation(VOXELS)
+    between = np.maximum(1 - np.abs(at[:, None] - np.arange(VOXELS)), 0)
+    local = sparse.csr_array(np.hstack([primary, on_nodes])[order])
+    packed = Packed(local, np.argsort(order), sparse.csr_array(spread))
+    return packed.sampled(sparse.csr_array(between[:, order])), between @ (primary + on_nodes @ spread)
+
+
+@settings(max_examples=10)
+@given(seed=st.integers(0, 999))
+def test_products(seed):
+    (rows, dense), rng = line_of_tissue(seed), np.random.default_rng(seed)
+    x, y = rng.random(COLUMNS), rng.random(POINTS) * (rng.random(POINTS) < 0.1)
+    stack, filled = Stack([rows], COLUMNS, ONE_THREAD), np.empty((POINTS, COLUMNS))
+    stack.fill_dense(stack.operator, filled)
+    assert rows @ x == pytest.approx(dense @ x, rel=1e-13)
+    assert rows.transposed_times(y) == pytest.approx(y @ dense, rel=1e-12)
+    assert stack.restricted(np.flatnonzero(y)).times(x) == pytest.approx(dense[y > 0] @ x, rel=1e-13)
+    assert stack.normal(y)(x) == pytest.approx(y * (dense @ x) @ dense, rel=1e-5)
+    np.testing.assert_allclose(filled, dense, rtol=1e-5)
+    np.testing.assert_allclose(rows.tocsr().toarray(), dense, rtol=1e-12)
+    assert (stack.column_maxima(y) <= (1 + 1e-6) * (y * dense.T).max(axis=1)).all()  # the proof relies on it
+
+
+@pytest.mark.parametrize("is_smooth", [True, False])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_optimum_is_clarabels_and_every_row_holds(monkeypatch, seed, is_smooth):
+    monkeypatch.setattr(preconditioner, "ALWAYS_EXACT", 0)  # so that this small problem is approximated
+    monkeypatch.setattr(preconditioner, "BANDED_ORDER", 0)
+    (rows, dense), miss = line_of_tissue(seed), Scalar(1.0, lower=0.0)
+    target, organ, waived = np.arange(100, 500), np.arange(510, POINTS), np.arange(400) % 50 == 7
+
+    def problem(matrix):
+        limits = [
+            Rows(matrix[target], -1, 60.0, {miss: -1.0}, waived),
+            Rows(matrix[target], 1, -64.0),
+            Rows(matrix[organ], 1, -35.0),
+            SumLimit([Linear(dense[organ].mean(axis=0))], 12.0),
+        ]
+        objective = [Linear(dense.mean(axis=0), scalars={miss: 3.0})]
+        even = Smooth(matrix[target], Squares(61, 61, np.full(400, 1 / 400)))
+        return Problem(COLUMNS, objective + [even] * is_smooth, limits)
+
+    solution, plain = solve(problem(rows)), problem(sparse.csr_array(dense))
+    floor = replace(plain.limits[0], matrix=plain.limits[0].matrix[~waived], waived=None)
+    optimum = outside_optimum(replace(plain, limits=[floor, *plain.limits[1:]]))[1]
+    assert solution.status == "optimal" and solution.objective == pytest.approx(optimum, rel=2e-6)
+    assert (dense[organ] @ solution.x).max() <= 35 + 1e-6 and (dense[target] @ solution.x).max() <= 64 + 1e-6
+    assert solution.checkpoint.is_chosen.all() != is_smooth  # a head start leaves rows out
