@@ -10,7 +10,6 @@ import numpy as np
 import pyRadPlan
 import SimpleITK as sitk
 import typer
-from pyRadPlan.core import Grid
 from pyRadPlan.cst import create_cst, create_voi
 from pyRadPlan.ct import create_ct
 from pyRadPlan.dij import create_dij
@@ -71,7 +70,7 @@ def theirs(case: Case, regions: list[Region]) -> tuple[Floats, float]:
         vois.append(
             create_voi(name=structure.name, voi_type=kind, ct_image=ct, mask=mask, objectives=objectives)
         )
-    places, numbers = Grid.grid_from_sitk_image(ct.cube_hu), np.arange(count)
+    places, numbers = ct.grid, np.arange(count)
     dij = create_dij(
         dose_grid=places,
         ct_grid=places,

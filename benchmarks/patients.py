@@ -34,10 +34,10 @@ app = typer.Typer()
 
 
 def planned(case: Case, protocol: str = GOALS) -> tuple[Plan, float]:
-    """With the seconds of solving until a plan first met as many goals as the final one."""
+    """With the seconds of solving until a plan first met every goal, or else until the end."""
     steps = list[Progress]()
     plan = rtplugin.optimize(case, parse_protocol(protocol), progress=steps.append)
-    first = (s.seconds for s in steps if isinstance(s, GoalProgress) and s.goals_met >= met(plan))
+    first = (s.seconds for s in steps if isinstance(s, GoalProgress) and s.goals_met == s.goals)
     return plan, next(first, plan.solve_seconds)
 
 

@@ -30,7 +30,12 @@ def head_start(descent: Descent) -> tuple[StandardForm, Iterate] | None:
             descent.round(MOST_STEPS, LEAST_GAIN)
         return _centred(descent)
 
-    if not (whole.scalars or descent.on_rows.any()):
+    is_known = descent.on_rows.any() or descent.on_sums.any()
+    if (whole.scalars or whole.sum_limits) and not (
+        is_known or (whole.problem.start and whole.problem.start.scalars)
+    ):
+        return None  # from afar, the steps end too far from such limits to be of use
+    if not (whole.scalars or is_known):
         descent.round(FIRST_STEPS, LEAST_GAIN)
     if not descent.curvature().any():
         return None

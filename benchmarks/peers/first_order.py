@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import pairwise
 
@@ -14,6 +15,7 @@ from solver.linalg.threads import Threads
 from solver.problem import Problem, Smooth
 
 Report = Callable[[float], None]
+LOW_FLOOR = 0.009
 
 
 class Objective:
@@ -30,7 +32,10 @@ class Objective:
         self.stack = Stack([term.matrix for term in self.terms], problem.columns, Threads(threads, pool))
         self.times: Callable[[Vector], Vector] = self.stack.times
         self.transposed_times: Callable[[Vector], Vector] = self.stack.transposed_times
-        if not any(packed.spread for _, packed in self.stack.blocks):
+        if any(packed.spread for _, packed in self.stack.blocks):
+            # On a patient a few points end below the first floor. We lower it as we go, and the peer cannot.
+            self.terms = [replace(t, function=replace(t.function, floor=LOW_FLOOR)) for t in self.terms]  # type: ignore[type-var]
+        else:
             matrix = sparse.vstack([term.matrix.tocsr() for term in self.terms], format="csr")
             matrix.sort_indices()
             self.times, self.transposed_times = (
