@@ -25,6 +25,8 @@ MODELS = {
         structures.BODY.objectives = { minimize = "Dmean" }
     """,
     "slpm": """
+        method = "slpm"
+        safeguards = true
         structures.OuterTarget.goals = ["D95% >= 50 Gy", "D10% <= 55 Gy"]
         structures.Core.goals = "D10% <= 25 Gy"
     """,

@@ -65,7 +65,8 @@ def theirs(case: Case, regions: list[Region]) -> tuple[Floats, float]:
     }
     for structure, objectives in wanted.items():
         points = sample(structure, grid)
-        mask = image((points.volumes_cc @ points.operator > np.prod(steps_mm) / 2000).astype(np.uint8))
+        filled_cc = points.volumes_cc @ points.operator
+        mask = image((filled_cc > filled_cc.max() / 2).astype(np.uint8))
         kind = "TARGET" if structure.role == "target" else "OAR"
         vois.append(
             create_voi(name=structure.name, voi_type=kind, ct_image=ct, mask=mask, objectives=objectives)
@@ -82,7 +83,8 @@ def theirs(case: Case, regions: list[Region]) -> tuple[Floats, float]:
     )
     pln = pyRadPlan.PhotonPlan(machine="Generic", num_of_fractions=1)
     pln.prop_opt = {"solver": {"name": "scipy", "display": False}, "apply_overlap": False}
-    stf, cst = SteeringInformation.model_construct(beams=list[Beam]()), create_cst(vois, ct)
+    beam = Beam.model_construct(radiation_mode="photons")  # all that its optimiser reads of the beams
+    stf, cst = SteeringInformation.model_construct(beams=[beam]), create_cst(vois, ct)
     started = perf_counter()
     weights = pyRadPlan.fluence_optimization(ct, cst, stf, dij, pln)
     return np.asarray(weights, float), perf_counter() - started

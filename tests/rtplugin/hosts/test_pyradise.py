@@ -111,7 +111,8 @@ def test_a_subject_without_a_matrix_is_told_how_to_get_one(subject):
 def test_beams_in_the_protocol_stand_in_for_a_matrix(subject):
     subject.remove_additional_data()
     protocol = parse_protocol(
-        "structures.PTV.dose = [30, 50, 70]\nbeams = { gantry = 90, beamlet_mm = 20, grid_mm = 8 }"
+        "structures.PTV.dose = [30, 50, 70]\nbeams = { gantry = 90, beamlet_mm = 20, grid_mm = 8 }\n"
+        "fluence.max = 120"  # or beamlets beside the target would be turned up for their scatter
     )
     with pytest.warns(UserWarning) as warned:
         dose = planned(subject, protocol).get_image_by_modality("RTDOSE").get_image_data()

@@ -129,7 +129,7 @@ def test_a_protocols_limits_hold_in_the_hosts_own_dose(coarse, tmp_path):
     dose = sitk.GetArrayFromImage(coarse.dij.compute_result_ct_grid(weights)["physical_dose"]).ravel()
     doses = {voi.name: dose[voi.indices_numpy] for voi in coarse.cst.vois}
     plan = info["result_info"]["plan"]
-    assert doses["Core"].max() == pytest.approx(20, rel=0.03)
+    assert 19 < doses["Core"].max() <= 20  # the limit binds on the surface, beyond the voxels' centres
     assert doses["OuterTarget"].max() == pytest.approx(55, rel=0.03)
     assert doses["OuterTarget"].mean() == pytest.approx(-plan.objective, rel=0.01)
     plan.save(tmp_path / "out")
