@@ -13,7 +13,7 @@ from solver.functions.squares import Squares
 from solver.linalg.packed import Packed
 from solver.linalg.stack import Stack
 from solver.linalg.threads import ONE_THREAD
-from solver.problem import Linear, Problem, Rows, Scalar, Smooth, SumLimit
+from solver.problem import Estimate, Linear, Problem, Rows, Scalar, Smooth, SumLimit
 from solver.solve import solve
 from tests.solver.random_problems import outside_optimum
 
@@ -66,7 +66,9 @@ def test_the_optimum_is_clarabels_and_every_row_holds(monkeypatch, seed, is_smoo
         ]
         objective = [Linear(dense.mean(axis=0), scalars={miss: 3.0})]
         even = Smooth(matrix[target], Squares(61, 61, np.full(400, 1 / 400)))
-        return Problem(COLUMNS, objective + [even] * is_smooth, limits)
+        return Problem(
+            COLUMNS, objective + [even] * is_smooth, limits, start=Estimate(np.ones(COLUMNS), [0.0])
+        )
 
     solution, plain = solve(problem(rows)), problem(sparse.csr_array(dense))
     floor = replace(plain.limits[0], matrix=plain.limits[0].matrix[~waived], waived=None)
