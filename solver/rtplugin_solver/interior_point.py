@@ -28,6 +28,7 @@ NEARLY = 1e-2  # the gap below which the limits' multipliers have settled, so th
 PLAY = 0.1  # of the violation that is tolerated; it caps the weight of a row whose slack is smaller still
 CORRECTORS, LONG_ENOUGH, WORTH_KEEPING = 8, 0.9, 1.02
 HOPED_FACTOR, HOPED_GAIN, CENTRED = 1.3, 0.7, 10.0
+RECENTRING = 0.3  # the least target of a plain step, as a share of the complementarity
 WEIGHTS = (1.0, 0.7, 0.45, 0.25, 0.12, 1.5, 0.0)  # of a corrector
 
 
@@ -58,6 +59,8 @@ class InteriorPoint:
             is_short = min(iterate.steps(direction)) < SHORT
             primal, dual = iterate.steps(direction, TO_BOUNDARY_IF_SHORT if is_short else TO_BOUNDARY)
             primal = line_search.backtrack(newton, direction, primal, length, self.sizes)
+            if form.curved and line_search.Merit(newton, direction, iterate.mu).rejects(primal):
+                direction, primal, dual = self._recentred(newton, solver)
             iterate, self.path.last_step = iterate.moved(primal, dual, direction), min(primal, dual)
 
             iterate = replace(iterate, point=form.point(iterate.point.v))  # so that rounding cannot add up
@@ -94,6 +97,18 @@ class InteriorPoint:
         return _centred(
             iterate, target, targets, lambda aims: newton.direction(solver, aims, allowed, shifts)
         )
+
+    def _recentred(self, newton: Newton, solver: NewtonSolver) -> tuple[Iterate, float, float]:
+        """A plain Newton step towards the central path, and its primal and dual lengths.
+
+        Where a cost has little curvature, the predictor flies far, and its correctors lead uphill.
+        """
+        iterate, (levers, imbalance) = newton.iterate, self.path.imbalance(newton)
+        target = float(np.clip(imbalance, RECENTRING * iterate.mu, iterate.mu))
+        targets, shifts = np.full_like(iterate.slacks, target), self.path.shifts(newton, target, np.zeros(1))
+        direction, _ = newton.direction(solver, targets, CORRECTOR_ERROR * target / levers, shifts)
+        primal, dual = iterate.steps(direction, TO_BOUNDARY_IF_SHORT)
+        return direction, line_search.Merit(newton, direction, target).least(primal), dual
 
 
 def _centred(

@@ -129,8 +129,9 @@ class Run:
 
     @property
     def seems_infeasible(self) -> bool:
-        stuck = self._no_nearer.length >= self.settings.suspicion or self.verdict is not None
-        return stuck and not self.found_feasible
+        if self.found_feasible:  # perhaps only within the tolerance, at the very end of a support
+            return self.verdict == "stalled" and self._best[0].violation > 0 and self.form.problem.needs_proof
+        return self._no_nearer.length >= self.settings.suspicion or self.verdict is not None
 
     @property
     def verdict(self) -> Status | None:

@@ -1,14 +1,53 @@
 """Small seeded problems, and the same problems handed to CVXPY."""
 
+from dataclasses import dataclass
+
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
+from rtplugin_solver.functions.base import Derivatives, RowFunction
 from rtplugin_solver.functions.exponential import Exponential
 from rtplugin_solver.functions.fuzzy import Surprise
 from rtplugin_solver.functions.power_mean import PowerMean
 from rtplugin_solver.functions.squares import SquaredMeanDistance, Squares
 from rtplugin_solver.problem import Hinges, Linear, Quadratic, Rows, Smooth
+
+
+@dataclass(frozen=True, eq=False)
+class Huber(RowFunction):
+    """A cost with no curvature but near its level, so that Newton's model holds only nearby."""
+
+    level: float
+    width: float
+    weights: np.ndarray
+
+    @property
+    def aim(self):
+        return self.level
+
+    def value(self, rows):
+        return float(self.weights @ (2 * special.huber(self.width, rows - self.level)))
+
+    def derivatives(self, rows):
+        slope = 2 * np.clip(rows - self.level, -self.width, self.width)
+        return Derivatives(self.weights * slope, 2 * self.weights * (abs(rows - self.level) < self.width))
+
+
+@dataclass(frozen=True, eq=False)
+class Softplus(RowFunction):
+    level: float
+    rate: float
+    weights: np.ndarray
+
+    def value(self, rows):
+        return float(self.weights @ np.logaddexp(0, self.rate * (rows - self.level)))
+
+    def derivatives(self, rows):
+        share = special.expit(self.rate * (rows - self.level))
+        return Derivatives(
+            self.weights * self.rate * share, self.weights * self.rate**2 * share * (1 - share)
+        )
 
 
 class Patient:
@@ -53,6 +92,10 @@ def function_in_cvxpy(function, rows):
         case Squares(low=low, high=high):
             sides = [cp.pos(sign * (rows - end)) for sign, end in [(-1, low), (1, high)] if np.isfinite(end)]
             return function.weights @ cp.square(sum(sides))
+        case Huber():
+            return function.weights @ cp.huber(rows - function.level, function.width)
+        case Softplus():
+            return function.weights @ cp.logistic(function.rate * (rows - function.level))
         case Exponential():
             return function.weights @ cp.exp(function.rate * (function.level - rows))
         case SquaredMeanDistance(level=0):

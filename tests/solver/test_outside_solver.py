@@ -12,7 +12,7 @@ from rtplugin_solver.functions.squares import SquaredMeanDistance
 from rtplugin_solver.problem import Hinges, Linear, Problem, Quadratic, Rows, Scalar, Smooth, SumLimit
 from rtplugin_solver.settings import Settings
 from rtplugin_solver.solve import solve
-from tests.solver.random_problems import Patient, outside_optimum
+from tests.solver.random_problems import Huber, Patient, Softplus, outside_optimum
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:cvxpy", "ignore:Solution may be inaccurate")
 
@@ -38,6 +38,14 @@ def roughness(p):
 
 def geud(p, matrix, exponent):
     return Smooth(matrix, PowerMean(exponent, p.shares(matrix)), 1 if exponent >= 1 else -1)
+
+
+def huber(p, matrix, level, width):
+    return Smooth(matrix, Huber(level, width, p.shares(matrix)))
+
+
+def softplus(p, matrix, level, rate):
+    return Smooth(matrix, Softplus(level, rate, p.shares(matrix)))
 
 
 def maximum(p):
@@ -70,6 +78,15 @@ MODELS = {
     "a pinned mean": lambda p: (
         p.surprise(),
         [SumLimit([Linear(sign * p.target.mean(axis=0))], sign * 50) for sign in (1, -1)],
+    ),
+    "Huber": lambda p: ([huber(p, p.target, 50, 0.3), huber(p, p.body, 0, 1)], []),
+    "Huber with limits": lambda p: ([huber(p, p.target, 50, 0.5)], [Rows(p.organ, 1, -22.0)]),
+    "Huber as a limit": lambda p: ([huber(p, p.target, 50, 2)], [SumLimit([huber(p, p.organ, 0, 5)], 130)]),
+    "narrow Huber as a limit": lambda p: ([mean(p, p.organ)], [SumLimit([huber(p, p.target, 50, 0.2)], 1.5)]),
+    "softplus": lambda p: ([softplus(p, p.target, 50, -5), softplus(p, p.organ, 15, 3)], []),
+    "softplus as a limit": lambda p: (
+        [softplus(p, p.target, 50, -2)],
+        [SumLimit([softplus(p, p.body, 30, 4)], 5)],
     ),
     "quadratic": lambda p: ([roughness(p), mean(p, p.organ)], window(p)),
     "quadratic as a limit": lambda p: ([mean(p, p.organ)], [*window(p), SumLimit([roughness(p)], 0.8)]),

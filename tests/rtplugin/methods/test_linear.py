@@ -37,7 +37,7 @@ def test_every_route_ends_at_the_same_optimum(flaw, line, seed):
     limits = [target >= 42, target <= 60, body <= 58]
     optimum = least(cp.mean(organ) + cp.max(organ) / 2 + hottest_mean(body, 0.3), limits)
     assert trial.solved(line + SPARING).objective == close(optimum)
-    assert max(limit.violation().max() for limit in limits) <= 1e-5
+    assert max(np.max(limit.violation()) for limit in limits) <= 1e-5
 
 
 def test_one_round_of_super_pixels_bounds_only_means_and_says_so():
