@@ -15,7 +15,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 import rtplugin
-from rtplugin.dose_engine.depth import AIR, TISSUE, Density
+from rtplugin.dose_engine.depth import AIR, Density
 from rtplugin.dose_engine.engine import Engine
 from rtplugin.dose_engine.geometry import set_up
 from rtplugin.dose_engine.view import SOURCE_AXIS_MM
@@ -134,7 +134,7 @@ def report(both: Comparison, engine: Engine) -> None:
     highest = both.ours[is_tissue].max()  # the simulation's is raised by noise
     is_high, is_dosed = (is_tissue & (both.ours > share * highest) for share in (0.5, LOWEST_SHARE))
     print(f"Noise above half of the highest dose: {both.noise[is_high].std() / highest:.1%} of that dose")
-    is_light = ndimage.minimum_filter(engine.density.values_zyx, 3) < TISSUE
+    is_light = ndimage.minimum_filter(engine.density.values_zyx, 3) < 0.5
     for place, where in {
         "In or beside air and lung": is_dosed & is_light,
         "Elsewhere": is_dosed & ~is_light,

@@ -120,7 +120,7 @@ def _pln(beams: tuple[Beam, ...]) -> dict[str, Any]:
             "gantryAngles": np.array(SETUP.gantry_deg, dtype=float),
             "couchAngles": np.zeros(len(beams)),
             "isoCenter": np.array([beam.isocentre_mm for beam in beams]),
-            "bixelWidth": float(SETUP.beamlet_mm),
+            "bixelWidth": beams[0].beamlet_mm,
         },
     }
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from rtplugin_converters.case import Case, Influence, Lookup, Structure
 from rtplugin_converters.dicom.orientation import even_image, resampled, upright
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.geometry import Floats, Grid, Mask, Volume
+from rtplugin_converters.geometry import UNSCANNED_HU, Floats, Grid, Mask, Volume
 from rtplugin_converters.limits import FARTHEST_MM
 from rtplugin_converters.merge import merge
 from rtplugin_converters.overlap import require_position
@@ -21,7 +21,6 @@ from rtplugin_converters.sampling.lookup import NO_ROW
 if TYPE_CHECKING:
     from SimpleITK import Image
 
-AIR_HU = -1000
 OFFSET_WATER = 800  # no scan is a twentieth dense bone, so this is water on a scale from 0
 MOST_REFINED_VOXELS = 500_000  # halving the step loses less of a tilted image, for eight times the voxels
 
@@ -73,7 +72,7 @@ def make_case(
         influence=None
         if matrix is None or dose_grid is None
         else _influence(matrix, dose_grid, bool(per_fraction)),
-        ct=None if ct is None else volume_of(ct, "The CT", AIR_HU),
+        ct=None if ct is None else volume_of(ct, "The CT", UNSCANNED_HU),
         fractions=None if fractions is None else int(fractions),
         warnings=tuple(warnings),
     )
@@ -199,7 +198,7 @@ def placed(
     lattice = np.array(image.GetOrigin()), _cosines(image), [step * np.arange(count) for step, count in steps]
     if not np.abs([*lattice[0], *(along[-1] for along in lattice[2])]).max() < FARTHEST_MM:
         raise InputError(f"{label} has an impossible origin or spacing. Give them in mm.")
-    refinement = 2 if values.size <= MOST_REFINED_VOXELS and beyond != AIR_HU else 1
+    refinement = 2 if values.size <= MOST_REFINED_VOXELS and beyond != UNSCANNED_HU else 1
     return upright(values, *lattice) or resampled(
         values, *lattice, beyond=beyond, subject=label, refinement=refinement, is_labels=is_labels
     )

@@ -10,6 +10,7 @@ Floats = NDArray[np.floating]
 Integers = NDArray[np.integer]
 
 SAME_POSITION_MM = 1e-3
+UNSCANNED_HU = -2000  # what a CT holds where it shows nothing: far below air, as many scanners write it
 
 
 def voxel_edges_mm(centres_mm: Floats) -> Floats:

@@ -9,6 +9,7 @@ from rtplugin_converters.case import Beam
 from rtplugin_converters.geometry import Floats
 
 SOURCE_AXIS_MM = 1000.0
+MOST_JAW_MM = 200.0  # from the axis
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,9 +54,12 @@ def open_field(beam: Beam) -> TreatmentBeam | None:
 
 
 def open_fields(beams: Sequence[Beam]) -> list[TreatmentBeam]:
-    """Of all beams or of none, so that each keeps its number."""
+    """Of all beams or of none, so that each keeps its number. No linac has jaws beyond `MOST_JAW_MM`."""
     fields = [field for beam in beams if (field := open_field(beam))]
-    return fields if len(fields) == len(beams) else []
+    jaws_mm = [(*(field.x_jaws_mm or ()), *field.y_jaws_mm) for field in fields]
+    return (
+        fields if len(fields) == len(beams) and np.abs(jaws_mm).max(initial=0) <= MOST_JAW_MM + 1e-6 else []
+    )
 
 
 def is_particles(beam: Beam) -> bool:

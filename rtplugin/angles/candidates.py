@@ -28,6 +28,7 @@ from rtplugin_converters.geometry import Floats
 from rtplugin_converters.part import named_inputs
 from rtplugin_converters.sampling import Samples
 
+TESTED_DEG = 5.0
 Choice = tuple[float, ...]  # places on the circle, in degrees: rising, and each that of a candidate
 Solve = Callable[[Case], Plan]
 
@@ -72,7 +73,14 @@ class ComputedBeams(Candidates):
 
     @cached_property
     def places_deg(self) -> Floats:
-        return np.arange(3600) / 10  # a linac sets no finer angle
+        """A linac sets no finer angle. Those next to a beam that cannot be given or computed are left out."""
+        tested_deg, places_deg = np.arange(0, 360, TESTED_DEG), np.arange(3600) / 10
+        faults = [self.geometry.fault(angle, self.couch_deg) for angle in tested_deg]
+        faulty_deg = tested_deg[np.array(faults) != ""]
+        places_deg = places_deg[(apart_deg(places_deg[:, None], faulty_deg) >= TESTED_DEG).all(axis=1)]
+        if len(places_deg) < MOST_COMPUTED:
+            raise InputError(f"{self.geometry.source}: nearly every beam {max(faults)}")
+        return places_deg
 
     def fields_at(self, samples: Sequence[Samples]) -> Callable[[float], Field]:
         points_mm = np.concatenate([each.points_mm for each in samples])
@@ -81,7 +89,7 @@ class ComputedBeams(Candidates):
     def planned(self, choice: Choice, planner: Solve, threads: int) -> Plan:
         angles_deg = [(place, self.couch_deg) for place in choice]
         plan = planner(self.geometry.irradiated(angles_deg, threads))
-        return replace(plan, warnings=(*plan.warnings, *self.geometry.warnings(angles_deg)))
+        return replace(plan, warnings=(*plan.warnings, *self.geometry.warnings))
 
 
 @dataclass(frozen=True, eq=False)

@@ -90,7 +90,7 @@ class Arcs(Linac):
         seen_mm = np.vstack(
             [self.engine.covering(self.engine.view(*a)).positions_mm for a in self.angles_deg]
         )
-        cell_mm, first = self.engine.setup.beamlet_mm, self.task.case.beams[0]
+        cell_mm, first = self.engine.beamlet_mm, self.task.case.beams[0]
         x_mm, y_mm = (np.arange(axis.min(), axis.max() + cell_mm / 2, cell_mm) for axis in seen_mm.T)
         name, most = f"{self.task.protocol.source}: the arc", max(int(self.machine.span_mm / cell_mm), 1)
         spare, fields = max(len(x_mm) - most, 0), []

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from rtplugin_converters.geometry import SAME_POSITION_MM, Floats, Grid, Volume, voxel_edges_mm
+from rtplugin_converters.geometry import Floats, Grid, Volume, voxel_edges_mm
 from rtplugin_solver.linalg.compiled import kernel
 
-AIR, TISSUE = 0.05, 0.5  # densities
+AIR = 0.05  # a density
 CELL_MM = 2.0  # finer CT voxels are averaged up to this, which keeps the mass along each axis
 
 
@@ -26,12 +26,8 @@ class Density:
         x, y, z = (np.searchsorted(e[1:-1], c) for e, c in zip(self.edges_xyz, points_mm.T, strict=True))
         return self.values_zyx[z, y, x]
 
-    def holds(self, points_mm: Floats) -> np.ndarray:
-        low_mm, high_mm = np.transpose([edges[[0, -1]] for edges in self.edges_xyz])
-        return (np.abs(points_mm - points_mm.clip(low_mm, high_mm)) <= SAME_POSITION_MM).all(axis=1)
-
-    def trace(self, source_mm: Floats, points_mm: Floats) -> tuple[Floats, Floats]:
-        """The depth of each point in mm, and the density of the cell through which its ray enters."""
+    def trace(self, source_mm: Floats, points_mm: Floats) -> Floats:
+        """The depth of each point in mm."""
         return _trace(*self.cropped, source_mm, np.ascontiguousarray(points_mm, float))
 
     @cached_property
@@ -70,11 +66,9 @@ def _merged(centres_mm: Floats) -> tuple[Floats, sparse.csr_array]:
 
 
 @kernel
-def _trace(
-    edges: tuple[Floats, ...], density: Floats, source: Floats, points: Floats
-) -> tuple[Floats, Floats]:
+def _trace(edges: tuple[Floats, ...], density: Floats, source: Floats, points: Floats) -> Floats:
     """Walk from cell to cell (Siddon 1985). A place on a ray is its share of the way from the source."""
-    depths, entries = np.zeros(len(points)), np.zeros(len(points))
+    depths = np.zeros(len(points))
     xs, ys, zs = edges[0] - source[0], edges[1] - source[1], edges[2] - source[2]
     for number in range(len(points)):
         dx, dy, dz = (
@@ -89,7 +83,7 @@ def _trace(
         x, step_x, next_x = _entered(xs, per_x, at)
         y, step_y, next_y = _entered(ys, per_y, at)
         z, step_z, next_z = _entered(zs, per_z, at)
-        entries[number], total = density[z, y, x], 0.0
+        total = 0.0
         while True:
             leaves = min(next_x, next_y, next_z)
             if leaves >= end:  # so the outermost edges are never passed
@@ -105,7 +99,7 @@ def _trace(
                 z += step_z
                 next_z = zs[z + (step_z > 0)] * per_z
         depths[number] = (total + (end - at) * density[z, y, x]) * np.sqrt(dx**2 + dy**2 + dz**2)
-    return depths, entries
+    return depths
 
 
 @kernel

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from rtplugin.dose_engine.depth import Density
+from rtplugin.dose_engine.grid import BEAMLET_MM
 from rtplugin.dose_engine.kernel import Kernel
 from rtplugin.dose_engine.lattice import Lattice, Profile, Rows, b_spline, covering, scatter_nodes, unfilled
 from rtplugin.dose_engine.view import BeamView
@@ -52,6 +53,14 @@ class Engine:
         """By default the middle of the target's bounding box."""
         x, y, z = self.setup.isocentre_mm or (self.target_mm.min(axis=0) + self.target_mm.max(axis=0)) / 2
         return float(x), float(y), float(z)
+
+    @property
+    def beamlet_mm(self) -> float:
+        return self.setup.beamlet_mm or BEAMLET_MM
+
+    @property
+    def margin_mm(self) -> float:
+        return max(self.beamlet_mm, BEAMLET_MM) if self.setup.margin_mm is None else self.setup.margin_mm
 
     def view(self, gantry_deg: float, couch_deg: float) -> BeamView:
         return BeamView(self.isocentre_mm, gantry_deg, couch_deg, self.position)
@@ -96,9 +105,9 @@ class Engine:
         return _Aimed(view, points_uv, parts, sparse.vstack(spreads, format="csr"), counts)
 
     def covering(self, view: BeamView) -> Lattice:
-        width_mm = self.setup.beamlet_mm
+        width_mm = self.beamlet_mm
         shift_mm = np.array([0, width_mm / 2 * self.setup.has_leaves])
-        centred = covering(view.project(self.target_mm) - shift_mm, width_mm, self.setup.margin_mm)
+        centred = covering(view.project(self.target_mm) - shift_mm, width_mm, self.margin_mm)
         return replace(centred, corner_mm=centred.corner_mm + shift_mm)
 
     def _fill(self, local: sparse.csr_array, aimed: list[_Aimed], points_mm: Floats, first: int) -> None:
@@ -118,7 +127,7 @@ class Engine:
     def _strengths(self, view: BeamView, points_mm: Floats, is_lit: np.ndarray) -> Floats:
         """By (part of the kernel, point)."""
         lit_mm = points_mm[is_lit]
-        depths_mm, _ = self.density.trace(view.source_mm, lit_mm)
+        depths_mm = self.density.trace(view.source_mm, lit_mm)
         strengths = np.zeros((1 + len(self.kernel.scatter_sigmas_mm), len(points_mm)))
         strengths[:, is_lit] = self.kernel.strengths(
             depths_mm, np.linalg.norm(lit_mm - view.source_mm, axis=1)

@@ -7,26 +7,28 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage, sparse
 
-from rtplugin.dose_engine.checks import beam_warnings, require_inside
-from rtplugin.dose_engine.depth import AIR, Density
+from rtplugin.dose_engine.checks import Unknowns, matter_warnings, require_inside
 from rtplugin.dose_engine.engine import Engine, on_grid
+from rtplugin.dose_engine.grid import COARSE_MM, beamlet_mm, dose_grid, lesions
 from rtplugin.dose_engine.kernel import KERNELS
 from rtplugin.dose_engine.lattice import Lattice
-from rtplugin.dose_engine.matter import Matter, box_mm, matter_of
+from rtplugin.dose_engine.matter import Matter, centres_mm, is_inside, matter_of
 from rtplugin.dose_engine.view import POSITIONS
 from rtplugin.model.matrix import PlanningModel
 from rtplugin.model.regions import Region, find_regions
 from rtplugin.protocol import Protocol
 from rtplugin.protocol.requests import BeamSetup
-from rtplugin.structures.derived import with_derived
+from rtplugin.structures.body import found_body
+from rtplugin.structures.derived import find_structure, with_derived
 from rtplugin_converters.case import Beam, Case, Influence, Structure
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.geometry import Floats, Grid, Integers
-from rtplugin_converters.memory import require_memory
+from rtplugin_converters.geometry import Floats, Integers
 from rtplugin_converters.part import named_inputs
 from rtplugin_converters.sampling import sample
+from rtplugin_converters.treatment import MOST_JAW_MM
 
 WIDEST_MM = 400.0
+PROBES = 500  # points in the targets, whose rays are checked
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,7 @@ class Geometry:
     regions: Sequence[Region]
     engine: Engine
     matter: Matter
+    source: str  # the protocol's name
 
     @property
     def unlit(self) -> Influence:
@@ -48,10 +51,28 @@ class Geometry:
         self, angles_deg: list[tuple[float, float]], threads: int = 1, beamlets: Sequence[Lattice] = ()
     ) -> Case:
         """The case with the matrix of beams at these gantry and couch angles."""
+        for angles in angles_deg:
+            if fault := self.fault(*angles):
+                raise InputError(
+                    f"{self.source}: the beam at gantry {angles[0]:g}, couch {angles[1]:g} {fault}"
+                )
         voxels, points_mm = self._dosed
         beams, dosed = self.engine.fields(angles_deg, points_mm, threads, beamlets)
         matrix = on_grid(dosed, voxels, self.unlit.grid)
         return replace(self.case, influence=replace(self.unlit, matrix=matrix), beams=beams)
+
+    def fault(self, gantry_deg: float, couch_deg: float) -> str:
+        """Why no such beam can be given or computed, with the remedy; or nothing."""
+        view = self.engine.view(gantry_deg, couch_deg)
+        beamlets = self.engine.covering(view)
+        if (far_mm := np.abs(beamlets.positions_mm).max() + beamlets.width_mm / 2) > MOST_JAW_MM + 1e-6:
+            across_mm, along_mm = np.ptp(beamlets.positions_mm, axis=0) + beamlets.width_mm
+            return (
+                f"needs a field of {across_mm:g} x {along_mm:g} mm that reaches {far_mm:g} mm from its "
+                f"axis, and jaws open to {MOST_JAW_MM:g} mm. Move `isocentre_mm`, or plan the "
+                "target in parts."
+            )
+        return self._unknowns.crossed(view.source_mm, self._probes_mm)
 
     def shadow_mm(self, beam: Beam) -> tuple[float, float]:
         """The ends of the patient's projection along the gantry's X."""
@@ -65,30 +86,37 @@ class Geometry:
         matrix = self.engine.fields(angles_deg, few_mm)[1]
         return matrix.local.nnz * len(points_mm) / len(few_mm), matrix.shape[1]
 
-    def warnings(self, angles_deg: list[tuple[float, float]]) -> list[str]:
-        found = list(self.matter.notes)
+    @property
+    def warnings(self) -> list[str]:
+        found = matter_warnings(self.matter, np.array(self.engine.setup.density).T, self.regions)
         if not self.case.position:
             found.append(
                 "The input gives no patient position. Beams are aimed as for head first and supine: if that "
                 'is right, put position = "HFS" under [beams].'
             )
-        return found + beam_warnings(self.engine, self.matter, self.regions, angles_deg)
+        return found
+
+    @cached_property
+    def _unknowns(self) -> Unknowns:
+        return Unknowns(self.matter)
+
+    @cached_property
+    def _probes_mm(self) -> Floats:
+        return np.random.default_rng(0).choice(self.engine.target_mm, PROBES)
 
     @cached_property
     def _dosed(self) -> tuple[Integers, Floats]:
-        """The voxels that get dose, and their centres: all but the air round the patient."""
-        density, grid = self.engine.density, self.unlit.grid
-        x, y, z = (np.searchsorted(e[1:-1], c) for e, c in zip(density.edges_xyz, grid.axes_xyz, strict=True))
-        matter_zyx = density.values_zyx[np.ix_(z, y, x)] > AIR
-        filled_zyx = [ndimage.binary_fill_holes(plane) for plane in matter_zyx]
-        is_dosed = ndimage.maximum_filter(filled_zyx, 3).ravel()  # the skin is interpolated from both sides
+        """The voxels that get dose, and their centres: those of the patient and of every structure."""
+        grid, scan = self.unlit.grid, self.matter.scan
+        is_dosed = np.zeros(grid.shape_zyx, bool)
+        if scan:
+            inside = is_inside([found_body(scan.ct)], centres_mm(grid, ~is_dosed)).reshape(grid.shape_zyx)
+            is_dosed = ndimage.maximum_filter(inside, 3)  # the skin is interpolated from both sides
         whole = [region.structure for region in self.regions if not region.excluded]
-        others = [sample(s, grid) for s in self.structures if s not in whole and s.role != "body"]
+        others = [sample(s, grid) for s in self.structures if s not in whole]
         for samples in [*others, *(region.samples for region in self.regions)]:
-            is_dosed[samples.operator.indices] = True
-        voxels = np.flatnonzero(is_dosed)
-        z, y, x = np.unravel_index(voxels, grid.shape_zyx)
-        return voxels, np.column_stack([grid.x_mm[x], grid.y_mm[y], grid.z_mm[z]])
+            is_dosed.ravel()[samples.operator.indices] = True
+        return np.flatnonzero(is_dosed), centres_mm(grid, is_dosed)
 
 
 def set_up(case: Case, protocol: Protocol, setup: BeamSetup) -> Geometry:
@@ -106,12 +134,21 @@ def set_up(case: Case, protocol: Protocol, setup: BeamSetup) -> Geometry:
         )
     outlined = with_derived(case, protocol)
     matter = matter_of(outlined, protocol, setup)
-    grid = grid_round(matter.density, outlined.structures, setup.grid_mm)
+    aimed_at = [
+        find_structure(each.name, outlined, protocol) for each in protocol.structures if each.is_target
+    ]
+    shapes = [each.shape for each in aimed_at if each and each.shape.volume_cc > 0]
+    found = lesions(shapes) if shapes and not (setup.grid_mm and setup.beamlet_mm) else []
+    grid = dose_grid(matter.density, outlined.structures, setup.grid_mm, found)
     unlit = Influence(sparse.csr_array((grid.size, 0)), grid, per_fraction=False, generic=True)
     regions = find_regions(outlined, PlanningModel(unlit), protocol, [])
-    if not (targets := [region.samples.points_mm for region in regions if region.is_target]):
+    # The beamlets must not depend on the grid, so that a plan can be computed again on another.
+    usual = dose_grid(matter.density, outlined.structures, COARSE_MM, [])
+    usual = grid if grid.coincides_with(usual) else usual
+    if not (targets := [sample(r.structure, usual, r.excluded).points_mm for r in regions if r.is_target]):
         raise InputError(f"{protocol.source}: nothing asks for dose, so [beams] has no target. Add a `dose`.")
     require_inside(regions, matter, inputs)
+    setup = replace(setup, beamlet_mm=setup.beamlet_mm or beamlet_mm(found))
     engine = Engine(matter.density, np.concatenate(targets), setup, KERNELS[setup.kernel], position)
     if (away_mm := np.linalg.norm(engine.target_mm - engine.isocentre_mm, axis=1).max()) > WIDEST_MM:
         raise InputError(
@@ -125,26 +162,5 @@ def set_up(case: Case, protocol: Protocol, setup: BeamSetup) -> Geometry:
         regions,
         engine,
         matter,
+        protocol.source,
     )
-
-
-BYTES_PER_VOXEL = 100
-
-
-def grid_round(density: Density, structures: Sequence[Structure], step_mm: float) -> Grid:
-    """It covers as much of each structure as lies in the CT and, unless one is the body, all matter."""
-    solids = [structure for structure in structures if structure.shape.volume_cc > 0]
-    boxes, has_body = [box_mm(each.shape) for each in solids], any(each.role == "body" for each in solids)
-    matter_zyx, axes = density.values_zyx > AIR, []
-    for axis, others in enumerate([(0, 1), (0, 2), (1, 2)]):
-        edges_mm, filled = density.edges_xyz[axis], np.flatnonzero(matter_zyx.any(axis=others))
-        low_mm, high_mm = edges_mm[filled[0]], edges_mm[filled[-1] + 1]
-        origin_mm = (low_mm + high_mm - step_mm * np.ceil((high_mm - low_mm) / step_mm - 1e-6)) / 2
-        ends_mm = np.concatenate([[] if has_body else [low_mm, high_mm], *(box[axis] for box in boxes)])
-        ends = (ends_mm.clip(edges_mm[0], edges_mm[-1]) - origin_mm) / step_mm
-        first = np.floor(ends.min() + 1e-6)
-        steps = np.arange(first, max(np.ceil(ends.max() - 1e-6), first + 1))
-        axes.append(origin_mm + step_mm * (steps + 0.5))
-    grid = Grid(*axes)
-    require_memory(BYTES_PER_VOXEL * grid.size, "The dose grid", "Raise `grid_mm` under [beams].")
-    return grid

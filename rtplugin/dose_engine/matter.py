@@ -1,4 +1,4 @@
-"""What attenuates: the CT, and in its place the structures that have a density."""
+"""What attenuates: the CT, water in the body beyond it, and the structures that have a density."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,11 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
+from scipy import ndimage
 
 from rtplugin.dose_engine.depth import AIR, CELL_MM, Density, averaged, density_of
+from rtplugin.dose_engine.overrides import is_bolus, overrides
+from rtplugin.dose_engine.scan import Scan
 from rtplugin.protocol import Protocol
 from rtplugin.protocol.requests import BeamSetup
-from rtplugin.structures.derived import find_structure
+from rtplugin.structures.body import Flags
+from rtplugin.structures.derived import Derived, bodies
 from rtplugin_converters.case import Case, Structure
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import (
@@ -22,11 +26,10 @@ from rtplugin_converters.geometry import (
     Grid,
     Mask,
     Shape,
-    Volume,
     voxel_edges_mm,
 )
 from rtplugin_converters.memory import require_memory
-from rtplugin_converters.part import named_inputs, role_of
+from rtplugin_converters.part import named_inputs
 from rtplugin_converters.sampling.coverage import plane_shares
 from rtplugin_converters.sampling.slabs import as_contours, difference
 
@@ -36,58 +39,105 @@ BYTES_PER_VOXEL = 16
 
 class Filling(NamedTuple):
     shape: Contours
-    density: float | None  # None leaves the CT's
+    density: float | None  # None leaves the CT's, and makes water of what that does not show
 
 
 @dataclass(frozen=True, eq=False)
 class Matter:
     density: Density
-    scan: Density | None  # what is left of the CT, in its own box
+    scan: Scan | None
+    bodies: Sequence[Shape]  # the contoured ones
+    dense: Sequence[Shape]  # those with a density of their own
     notes: list[str]
 
 
 def matter_of(case: Case, protocol: Protocol, setup: BeamSetup) -> Matter:
     """`case` holds the derived structures. Where those with a density overlap, the smaller wins."""
     solids = [structure for structure in case.structures if structure.shape.volume_cc > 0]
-    notes, inputs = list[str](), named_inputs(case)
-    densities = _densities(solids, case, protocol, notes)
-    bodies = _bodies(solids, protocol)
-    boluses = [each for each in solids if _is_bolus(each) and each not in densities]
+    notes, inputs, table = list[str](), named_inputs(case), np.array(setup.density).T
+    outlines = bodies(solids, protocol)
+    drawn = [each.shape for each in outlines if not isinstance(each, Derived)]
+    # An export of structures alone has an image of air.
+    scan = Scan(case.ct) if case.ct and np.interp(case.ct.values_zyx.max(), *table) > AIR else None
+    densities = overrides(case, protocol, scan is not None, notes)
+    boluses = [each for each in solids if is_bolus(each) and each not in densities]
     notes += [
         f'The bolus "{each.name}" has no density, so it attenuates only as far as a CT shows it. Give it a '
         "`density` in the protocol."
         for each in boluses
     ]
-    table = np.array(setup.density).T
-    is_blank = case.ct is None or (densities and np.interp(case.ct.values_zyx.max(), *table) <= AIR)
-    ct = None if is_blank else case.ct  # an export of structures alone has an image of air
     fillings = [Filling(as_contours(each.shape), density) for each, density in densities.items()]
-    if ct is None:
-        _require_filled(bodies, fillings, inputs)
+    dense = [each.shape for each in densities]
+    if scan is None and (fillings or not case.ct):
+        _require_filled(outlines, fillings, inputs)
         notes.append("There is no CT, so all else is air.")
-        density, scan = _painted(_box_round(solids, [*densities]), None, table, _disjoint(fillings)), None
-    elif not (fillings or setup.air_outside_body):
-        density = scan = density_of(ct, setup.density)
-    else:
-        if setup.air_outside_body and not bodies:
-            raise InputError(
-                f"{protocol.source}: `air_outside_body` needs the body's outline, and {inputs} marks none. "
-                'Name it, as in [structures.Body] aliases = ["Skin"].'
-            )
-        kept = [Filling(_without_holes(each.shape), None) for each in bodies]
-        kept += [Filling(as_contours(each.shape), None) for each in boluses]
-        fillings = _disjoint(fillings + kept * setup.air_outside_body)
-        grid = _extended(ct.grid, [each.shape for each in densities])
-        density = scan = _painted(grid, ct, table, fillings, setup.air_outside_body)
-        if grid.size > ct.grid.size:
-            emptied = [Filling(shape, value and 0.0) for shape, value in fillings]
-            scan = _painted(ct.grid, ct, table, emptied, setup.air_outside_body)
-    if not (density.values_zyx > AIR).any():
+        density = _painted(_box_round(solids, [*densities]), None, table, _disjoint(fillings))
+    elif scan:
+        _require_hounsfield(scan, table, drawn, inputs)
+        beyond = [shape for shape in drawn if _reaches_unscanned(shape, scan)]
+        if beyond:
+            notes.append("The body reaches beyond what the CT shows, and counts as water there.")
+        kept = [each.shape for each in outlines] if setup.air_outside_body else beyond
+        fillings += [Filling(_without_holes(shape), None) for shape in kept]
+        fillings += [Filling(as_contours(each.shape), None) for each in boluses if setup.air_outside_body]
+        grid = _extended(scan.ct.grid, dense + beyond)
+        density = _painted(grid, scan, table, _disjoint(fillings), setup.air_outside_body)
+    if not ((scan or fillings) and (density.values_zyx > AIR).any()):
         raise InputError(
-            f"The {'CT' if ct else 'patient'} in {inputs} holds only air. Check it, and `density` in "
-            f"{protocol.source}."
+            f"The {'CT' if case.ct else 'patient'} in {inputs} holds only air. Check that it is in "
+            f"Hounsfield units, and `density` in {protocol.source}."
         )
-    return Matter(density, scan, notes)
+    return Matter(density, scan, drawn, dense, notes)
+
+
+def is_inside(shapes: Sequence[Shape], points_mm: Floats) -> Flags:
+    """Whether each point lies in any of them."""
+    inside = np.zeros(len(points_mm), bool)
+    for shape in shapes:
+        if isinstance(shape, Mask):
+            edges = [voxel_edges_mm(axis) for axis in shape.grid.axes_xyz]
+            x, y, z = (np.searchsorted(each, mm) for each, mm in zip(edges, points_mm.T, strict=True))
+            inside |= np.pad(filled(shape), 1)[z, y, x]
+        else:
+            for slab in shape.slabs:
+                level = (slab.bottom_mm <= points_mm[:, 2]) & (points_mm[:, 2] <= slab.top_mm)
+                inside[level] |= shapely.intersects_xy(slab.area, *points_mm[level, :2].T)
+    return inside
+
+
+def filled(mask: Mask) -> Flags:
+    flags_zyx = np.zeros(mask.grid.shape_zyx, bool)
+    flags_zyx.ravel()[mask.voxels] = True
+    return flags_zyx
+
+
+def centres_mm(grid: Grid, flags_zyx: Flags) -> Floats:
+    z, y, x = np.nonzero(flags_zyx)
+    return np.column_stack([grid.x_mm[x], grid.y_mm[y], grid.z_mm[z]])
+
+
+def _require_hounsfield(scan: Scan, table: Floats, drawn: Sequence[Shape], inputs: str) -> None:
+    grid = scan.coarse.grid
+
+    def body_zyx() -> Flags:
+        return is_inside(drawn, centres_mm(grid, np.ones(grid.shape_zyx, bool))).reshape(grid.shape_zyx)
+
+    if fault := scan.fault(table, body_zyx):
+        raise InputError(
+            f"The values of the CT in {inputs} are not Hounsfield units: {fault}. Rescale it so that air is "
+            "-1000 and water 0, or give a `density` table under [beams] for its own numbers."
+        )
+
+
+def _reaches_unscanned(shape: Shape, scan: Scan) -> bool:
+    """By more than the rounding of an outline."""
+    grid = scan.coarse.grid
+    ends_mm = np.array([voxel_edges_mm(axis)[[0, -1]] for axis in scan.ct.grid.axes_xyz])
+    if (np.abs(box_mm(shape) - box_mm(shape).clip(ends_mm[:, :1], ends_mm[:, 1:])) > CELL_MM).any():
+        return True
+    is_unscanned = scan.unscanned(scan.coarse)
+    is_near = is_unscanned & ~ndimage.minimum_filter(is_unscanned, 5)
+    return bool(is_inside([shape], centres_mm(grid, is_near)).any())
 
 
 def box_mm(shape: Shape) -> Floats:
@@ -99,47 +149,8 @@ def box_mm(shape: Shape) -> Floats:
     return np.array([[left, right], [front, back], [shape.slabs[0].bottom_mm, shape.slabs[-1].top_mm]])
 
 
-def _densities(
-    solids: Sequence[Structure], case: Case, protocol: Protocol, notes: list[str]
-) -> dict[Structure, float]:
-    """From the smallest structure to the largest. Between equals, the protocol's comes first."""
-    typed = {
-        find_structure(request.name, case, protocol): request.density
-        for request in protocol.structures
-        if request.density is not None
-    }
-    densities, words = {}, []
-    for each in sorted(solids, key=lambda each: (round(each.shape.volume_cc, 6), each not in typed)):
-        sources = {
-            "": typed.get(each),
-            " (as the input states)": each.density,
-            " (the input's mass density)": each.mass_density,
-        }
-        for source, density in sources.items():
-            if density is not None and each not in densities:
-                densities[each] = density
-                words.append(f'"{each.name}" {density:g}{source}')
-    if words:
-        notes.append(f"The dose is computed with these densities, relative to water: {', '.join(words)}.")
-    return densities
-
-
-def _bodies(solids: Sequence[Structure], protocol: Protocol) -> list[Structure]:
-    """Those that the input marks as the body, or the protocol calls it."""
-    return [
-        each
-        for each in solids
-        if "body" in (each.role, role_of(protocol.request_for(each.name).name, None)) and not _is_bolus(each)
-    ]
-
-
-def _is_bolus(structure: Structure) -> bool:
-    is_untyped = structure.role == "other" and not structure.interpreted_type
-    return structure.interpreted_type == "BOLUS" or (is_untyped and "bolus" in structure.name.casefold())
-
-
-def _require_filled(bodies: Sequence[Structure], fillings: Sequence[Filling], inputs: str) -> None:
-    for body in bodies:
+def _require_filled(outlines: Sequence[Structure], fillings: Sequence[Filling], inputs: str) -> None:
+    for body in outlines:
         rest = reduce(difference, (each.shape for each in fillings), as_contours(body.shape))
         if rest.volume_cc > MOST_UNKNOWN * body.shape.volume_cc:
             raise _no_ct(inputs, body.name)
@@ -157,11 +168,11 @@ def _no_ct(inputs: str, body: str = "Body") -> InputError:
 def _without_holes(shape: Shape) -> Contours:
     """An outline found by a threshold can leave out the lungs, which are inside the body all the same."""
 
-    def filled(area: shapely.Geometry) -> shapely.Geometry:
+    def solid(area: shapely.Geometry) -> shapely.Geometry:
         rings = shapely.get_exterior_ring(shapely.get_parts(shapely.get_parts(area)))
         return shapely.union_all(shapely.polygons(rings))
 
-    return Contours(tuple(replace(slab, area=filled(slab.area)) for slab in as_contours(shape).slabs))
+    return Contours(tuple(replace(slab, area=solid(slab.area)) for slab in as_contours(shape).slabs))
 
 
 def _disjoint(fillings: Sequence[Filling]) -> list[Filling]:
@@ -190,20 +201,20 @@ def _extended(grid: Grid, shapes: Sequence[Shape]) -> Grid:
     return Grid(*map(_continued, grid.axes_xyz, np.hstack([box_mm(shape) for shape in shapes])))
 
 
-def _continued(centres_mm: Floats, positions_mm: Floats) -> Floats:
+def _continued(axis_mm: Floats, positions_mm: Floats) -> Floats:
     """At the step of each end, until it holds the positions with a voxel to spare."""
-    edges_mm = voxel_edges_mm(centres_mm)
+    edges_mm = voxel_edges_mm(axis_mm)
 
     def beyond(excess_mm: float, step_mm: float) -> Floats:
         return step_mm * np.arange(1, np.ceil(excess_mm / step_mm) + 2 if excess_mm > SAME_POSITION_MM else 1)
 
     before = beyond(edges_mm[0] - positions_mm.min(), edges_mm[1] - edges_mm[0])
     after = beyond(positions_mm.max() - edges_mm[-1], edges_mm[-1] - edges_mm[-2])
-    return np.concatenate([centres_mm[0] - before[::-1], centres_mm, centres_mm[-1] + after])
+    return np.concatenate([axis_mm[0] - before[::-1], axis_mm, axis_mm[-1] + after])
 
 
 def _painted(
-    grid: Grid, ct: Volume | None, table: Floats, fillings: Sequence[Filling], air_outside: bool = False
+    grid: Grid, scan: Scan | None, table: Floats, fillings: Sequence[Filling], air_outside: bool = False
 ) -> Density:
     """A voxel is shared by volume among the fillings, which are disjoint, and the CT, which has the rest."""
     cells = math.prod(min(len(axis), 2 * float(np.ptp(axis)) / CELL_MM + 1) for axis in grid.axes_xyz)
@@ -211,26 +222,29 @@ def _painted(
 
     def planes() -> Iterator[Floats]:
         shares = [plane_shares(each.shape, grid) for each in fillings]
-        for scanned in _scanned(grid, ct, table):
-            rest = np.zeros_like(scanned) if air_outside else scanned
+        for scanned in _scanned(grid, scan, table):
+            rest = np.zeros_like(scanned) if air_outside else np.nan_to_num(scanned)
             plane = rest.copy()
             for (_, density), own in zip(fillings, shares, strict=True):
                 for window, share in next(own):
-                    plane[window] += share * (
-                        (scanned[window] if density is None else density) - rest[window]
-                    )
+                    inside = np.nan_to_num(scanned[window], nan=1.0) if density is None else density
+                    plane[window] += share * (inside - rest[window])
             yield plane.clip(min=0)
 
+    if scan and not (fillings or air_outside):
+        return density_of(scan.ct, table.T.tolist())
     return averaged(grid, planes())
 
 
-def _scanned(grid: Grid, ct: Volume | None, table: Floats) -> Iterator[Floats]:
-    """The CT's densities on each plane of a grid that continues its own."""
-    own = ct.grid if ct else grid
+def _scanned(grid: Grid, scan: Scan | None, table: Floats) -> Iterator[Floats]:
+    """The CT's densities on each plane of a grid that continues its own, with NaN where it shows nothing."""
+    own = scan.ct.grid if scan else grid
     x, y, z = (np.searchsorted(ours, its[0]) for ours, its in zip(grid.axes_xyz, own.axes_xyz, strict=True))
     slices, rows, columns = own.shape_zyx
     for index in range(-z, len(grid.z_mm) - z):
-        plane = np.zeros(grid.shape_zyx[1:])
-        if ct and 0 <= index < slices:
-            plane[y : y + rows, x : x + columns] = np.interp(ct.values_zyx[index], *table)
+        plane = np.full(grid.shape_zyx[1:], np.nan)
+        if scan and 0 <= index < slices:
+            is_unscanned = scan.unscanned(scan.ct, slice(index, index + 1))[0]
+            densities = np.interp(scan.ct.values_zyx[index], *table)
+            plane[y : y + rows, x : x + columns] = np.where(is_unscanned, np.nan, densities)
         yield plane

@@ -17,10 +17,10 @@ from pyradise.process import Filter, FilterParams
 from rtplugin.evaluation.dvh import cumulative_percent, dose_levels_gy
 from rtplugin.hosts.planning import plan_or_raise
 from rtplugin.protocol import ProtocolLike, as_protocol
-from rtplugin_converters.arrays import AIR_HU, is_tilted, mask_of, tilt_notes, volume_of
+from rtplugin_converters.arrays import is_tilted, mask_of, tilt_notes, volume_of
 from rtplugin_converters.case import Case, Structure
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.geometry import Volume
+from rtplugin_converters.geometry import UNSCANNED_HU, Volume
 from rtplugin_converters.merge import merge
 from rtplugin_converters.part import Part, listed, role_of, with_unique_names
 from rtplugin_converters.read import read_case
@@ -118,7 +118,11 @@ def _ct(subject: Subject, warnings: list[str]) -> Volume | None:
         raise InputError(f"The subject has {len(images)} images of modality CT. Keep one.")
     if subject.intensity_images and not images:
         warnings.append("None of the subject's images has the modality CT, so none is used.")
-    return volume_of(images[0].get_image_data(as_sitk=True), "The subject's CT", AIR_HU) if images else None
+    return (
+        volume_of(images[0].get_image_data(as_sitk=True), "The subject's CT", UNSCANNED_HU)
+        if images
+        else None
+    )
 
 
 def _images(subject: Subject, modality: str) -> list[IntensityImage]:

@@ -151,7 +151,7 @@ class Preparation:
             self._matrix = None  # two matrices may not fit
             if protocol and setup:
                 self.geometry = _geometry(case, protocol, setup)
-                warnings += self.geometry.warnings(setup.angles_deg)
+                warnings += self.geometry.warnings
                 case = self.geometry.irradiated(setup.angles_deg, threads)
             influence = _influence(case, named_inputs(case))
             self._matrix = (

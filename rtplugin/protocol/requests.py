@@ -132,7 +132,8 @@ class StructureRequest:
     optional: bool = False  # whether a case may lack the structure
     aliases: tuple[str, ...] = ()
     recipe: Recipe | None = None
-    density: float | None = None  # of electrons, relative to water, in the whole structure
+    # Of electrons, relative to water, in the whole structure; or "ct" or "stated", to choose the input's.
+    density: float | str | None = None
     prescription_gy: float | None = None  # a target's own, as typed
     alpha_beta_gy: float | None = None
 
@@ -214,18 +215,23 @@ class Arc(NamedTuple):
     couch_deg: float
 
 
+# Air, water, the densest bone, titanium and steel.
+DENSITY_BY_HU = ((-1000.0, 0.0), (0.0, 1.0), (3000.0, 2.5), (8000.0, 3.75), (14000.0, 6.7))
+
+
 @dataclass(frozen=True)
 class BeamSetup:
     """The beams for which a matrix is computed."""
 
     gantry_deg: tuple[float, ...] = ()
     couch_deg: tuple[float, ...] = (0.0,)  # one for all beams, or one for each
-    beamlet_mm: float = 5.0
-    margin_mm: float = 5.0  # round the target's projection, to keep it out of the penumbra
-    grid_mm: float = 4.0
+    # Where these three are not given, they follow the smallest target.
+    beamlet_mm: float | None = None
+    margin_mm: float | None = None  # round the target's projection, to keep it out of the penumbra
+    grid_mm: float | None = None
     isocentre_mm: tuple[float, ...] | None = None
     kernel: str = "6MV"
-    density: tuple[tuple[float, float], ...] = ((-1000.0, 0.0), (0.0, 1.0), (3000.0, 2.5))  # by HU
+    density: tuple[tuple[float, float], ...] = DENSITY_BY_HU
     position: str | None = None  # the patient's, as DICOM names it
     air_outside_body: bool = False
     has_leaves: bool = False  # then two rows of beamlets meet on the axis, as two leaves do

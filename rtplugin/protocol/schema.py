@@ -79,9 +79,9 @@ def _beams_along(arc: Arc) -> list[tuple[float, float]]:
 class BeamsTable(Table):
     gantry: Angles = []
     couch: Angles = [0.0]
-    beamlet_mm: Annotated[float, Field(ge=1, le=100)] = DEFAULT.beamlet_mm
+    beamlet_mm: Annotated[float, Field(ge=1, le=100)] | None = None
     margin_mm: Annotated[float, Field(ge=0, le=100)] | None = None
-    grid_mm: Annotated[float, Field(ge=1, le=20)] = DEFAULT.grid_mm
+    grid_mm: Annotated[float, Field(ge=1, le=20)] | None = None
     isocentre_mm: Annotated[list[float], AfterValidator(_point)] | None = None
     kernel: Annotated[
         str,
@@ -104,7 +104,7 @@ class BeamsTable(Table):
             tuple(angle % 360.0 for angle in gantry),
             tuple(angle % 360 for angle in couch),
             self.beamlet_mm,
-            max(self.beamlet_mm, DEFAULT.margin_mm) if self.margin_mm is None else self.margin_mm,
+            self.margin_mm,
             self.grid_mm,
             tuple(self.isocentre_mm) if self.isocentre_mm else None,
             self.kernel,

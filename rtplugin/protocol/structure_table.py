@@ -121,12 +121,15 @@ def _prescription(doses: list[float]) -> Prescription:
     return Prescription(doses[0], doses[1], doses[-2], doses[-1])
 
 
-def _density(value: float) -> float:
-    if not 0 <= value <= DENSEST:
+def _density(value: object) -> float | str:
+    if isinstance(value, str) and (word := value.strip().lower()) in ("ct", "stated"):
+        return word
+    if isinstance(value, bool) or not (isinstance(value, int | float) and 0 <= value <= DENSEST):
         raise ValueError(
-            f"give an electron density relative to water, from 0 for air to {DENSEST:g}, not HU or kg/m3"
+            f"give an electron density relative to water, from 0 for air to {DENSEST:g}, not HU or kg/m3; "
+            'or "ct" or "stated", to choose between the CT and the structure set'
         )
-    return value
+    return float(value)
 
 
 CriterionText = Annotated[str, PlainValidator(_text)]
@@ -191,7 +194,7 @@ class StructureTable(RecipeTable):
     optional: bool = False
     aliases: Annotated[list[Name], OneOrMany] = []
     prescription_gy: Prescribed | None = None
-    density: Annotated[float, AfterValidator(_density)] | None = None
+    density: Annotated[float | str, BeforeValidator(_density)] | None = None
     alpha_beta_gy: Annotated[float, AfterValidator(checked_alpha_beta)] | None = None
 
     @classmethod

@@ -1,5 +1,6 @@
 """From the names and recipes in a protocol to structures."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from rtplugin.protocol import Protocol
@@ -7,10 +8,12 @@ from rtplugin.protocol.messages import encoding_note
 from rtplugin.protocol.names import match_name, suggest
 from rtplugin.protocol.references import building_order
 from rtplugin.protocol.requests import Recipe
+from rtplugin.structures.body import found_body
 from rtplugin.structures.shapes import difference, intersection, margin, union
 from rtplugin_converters.case import Case, Structure
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import Shape
+from rtplugin_converters.part import role_of
 
 
 def find_structure(name: str, case: Case, protocol: Protocol) -> Structure | None:
@@ -46,18 +49,33 @@ class Derived(Structure):
     """No RTSTRUCT holds it, so no DICOM object may cite its number."""
 
 
+def bodies(structures: Sequence[Structure], protocol: Protocol) -> list[Structure]:
+    """Those that the input marks as the body, or the protocol calls it."""
+    return [
+        each
+        for each in structures
+        if "body" in (each.role, role_of(protocol.request_for(each.name).name, None))
+        and each.interpreted_type != "BOLUS"
+        and each.shape.volume_cc > 0
+    ]
+
+
 def with_derived(case: Case, protocol: Protocol) -> Case:
     """The case with the protocol's derived structures after its own, in place of any derived before.
 
-    An optional one that would be empty is left out. Raises `InputError`.
+    If none is the body, that is found in the CT. An optional one that would be empty is left out.
     """
     structures = [structure for structure in case.structures if not isinstance(structure, Derived)]
+    if case.ct and not bodies(structures, protocol) and (outline := found_body(case.ct)).volume_cc > 0:
+        taken = [each.name for each in structures] + [r.name for r in protocol.structures if r.recipe]
+        name = "Body in CT" if match_name("Body", taken) else "Body"
+        structures.append(Derived(name, 1 + max((s.number for s in structures), default=0), outline, "body"))
     for request, recipe in building_order(protocol.structures):
-        if taken := match_name(request.name, [structure.name for structure in structures]):
+        if twin := match_name(request.name, [structure.name for structure in structures]):
             if recipe.prefer_input:
                 continue
             raise InputError(
-                f'{protocol.source}: the input already has a structure "{taken}". Give the derived one '
+                f'{protocol.source}: the input already has a structure "{twin}". Give the derived one '
                 f"another name, or remove its `{recipe.operation}` to use the input's."
             )
         shape = _built(recipe, replace(case, structures=tuple(structures)), protocol)

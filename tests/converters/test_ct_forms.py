@@ -71,7 +71,7 @@ def test_frames_in_any_order_orientation_scaling_and_number_of_files(tmp_path):
         (1, [-2], [("US", 65534)]),
     ],
 )
-def test_padding_is_air(tmp_path, signed, stored, declared):
+def test_padding_lies_below_air(tmp_path, signed, stored, declared):
     for path in write_ct(tmp_path).iterdir():
         dataset = pydicom.dcmread(path)
         pixels = dataset.pixel_array.astype("<i2" if signed else "<u2")
@@ -82,7 +82,7 @@ def test_padding_is_air(tmp_path, signed, stored, declared):
         dataset.save_as(path)
     case = read_case([tmp_path])
     expected = EXPECTED + 1024
-    expected[:, 0, : len(stored)], expected[:, 1, 0] = -1000, 3999
+    expected[:, 0, : len(stored)], expected[:, 1, 0] = -2000, 3999
     np.testing.assert_array_equal(case.ct.values_zyx, expected)
     assert not case.warnings
 
@@ -124,7 +124,7 @@ def test_padding_may_lie_beyond_the_stored_bits(tmp_path, signed, padding):
         dataset.add_new("PixelPaddingValue", "SS" if signed else "US", padding)
         dataset.save_as(path)
     values = read_case([tmp_path]).ct.values_zyx
-    assert (values[:, 0] == -1000).all() and (values[:, 1:] == padding % 4096).all()
+    assert (values[:, 0] == -2000).all() and (values[:, 1:] == padding % 4096).all()
 
 
 def test_an_archive_may_rewrite_the_clerical_attributes_of_a_copy(tmp_path):

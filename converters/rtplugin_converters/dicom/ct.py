@@ -14,7 +14,7 @@ from rtplugin_converters.dicom.orientation import COSINE_TOLERANCE, resampled, u
 from rtplugin_converters.dicom.pixels import Placement, declared_shape, placement, stored_pixels
 from rtplugin_converters.dicom.planes import Slicing
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.geometry import SAME_POSITION_MM, Floats, Volume
+from rtplugin_converters.geometry import SAME_POSITION_MM, UNSCANNED_HU, Floats, Volume
 from rtplugin_converters.memory import require_memory
 
 KEYWORDS = (
@@ -95,7 +95,7 @@ def read_ct(files: Sequence[DicomFile], warnings: list[str]) -> tuple[Volume, Sl
         )
     ct = upright(values, first.corner_mm, directions, distances_mm)
     if ct is None:
-        ct = resampled(values, first.corner_mm, directions, distances_mm, beyond=AIR_HU, subject=folder)
+        ct = resampled(values, first.corner_mm, directions, distances_mm, beyond=UNSCANNED_HU, subject=folder)
         warnings.append("The CT is tilted, and is interpolated on axial planes. Contours keep their place.")
     return ct, Slicing(normal, depths_mm)
 
@@ -159,15 +159,24 @@ def _hounsfield(frame: Frame, enclosed: list[Frame]) -> NDArray[np.number]:
         )
         stored = stored_pixels(frame.file, frame.index)[0]
         values = stored.astype(np.float32) * np.float32(slope) + np.float32(intercept)
-        is_padding = _is_padding(stored, frame) & (values > AIR_HU)
+        is_padding = _is_padding(stored, frame) & (values > UNSCANNED_HU)
     if is_padding.any():
-        values[is_padding] = AIR_HU
-        if (is_padding & ndimage.binary_fill_holes(values > TISSUE_HU)).any():
+        # Some scanners pad with their lowest value, which the air in the image has too.
+        is_within = is_padding & _between(~is_padding, 0) & _between(~is_padding, 1)
+        is_changed = is_within & (values > AIR_HU)
+        values[is_changed], values[is_padding & ~is_within] = AIR_HU, UNSCANNED_HU
+        if is_changed.any() and (is_changed & ndimage.binary_fill_holes(values > TISSUE_HU)).any():
             enclosed.append(frame)
     if not np.abs(values).max() <= MOST_HU:
         raise InputError(f"{path} has an impossible RescaleSlope or RescaleIntercept. Export it again.")
     compact = np.clip(values, -32768, 32767).astype(np.int16)
     return compact if np.array_equal(compact, values) else values
+
+
+def _between(flags: NDArray[np.bool_], axis: int) -> NDArray[np.bool_]:
+    """From the first that is set along the axis to the last."""
+    onwards = np.logical_or.accumulate
+    return onwards(flags, axis) & np.flip(onwards(np.flip(flags, axis), axis), axis)
 
 
 def _is_padding(stored: NDArray[np.number], frame: Frame) -> NDArray[np.bool_]:

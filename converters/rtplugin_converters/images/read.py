@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from rtplugin_converters import limits
 from rtplugin_converters.arrays import (
-    AIR_HU,
     is_tilted,
     offset_fault,
     placed,
@@ -21,7 +20,7 @@ from rtplugin_converters.arrays import (
 )
 from rtplugin_converters.case import Case, Structure
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.geometry import Mask, Volume
+from rtplugin_converters.geometry import UNSCANNED_HU, Mask, Volume
 from rtplugin_converters.images.files import read_image, stem_of, suffix_of
 from rtplugin_converters.images.side_files import OF_STRUCTURES, Label, is_named_after, labels_in, sidecar_of
 from rtplugin_converters.part import GIVEN, Part, listed, role_of, with_unique_names
@@ -168,7 +167,7 @@ def _ct(image: "Image", path: Path, warnings: list[str]) -> Volume:
         raise InputError(f"{path} {fault}")
     if values.min() >= GAS_HU:
         warnings.append(f"{path.name} holds no air. Check that it is in Hounsfield units.")
-    return volume_of(image, str(path), AIR_HU)
+    return volume_of(image, str(path), UNSCANNED_HU)
 
 
 def _dose(image: "Image", path: Path, warnings: list[str]) -> Volume:

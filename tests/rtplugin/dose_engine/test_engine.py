@@ -41,7 +41,7 @@ def water_box():
 
 
 def depth_mm(ct, point_mm, *angles, table=TABLE):
-    return density_of(ct, table).trace(BeamView(ISOCENTRE, *angles).source_mm, np.array([point_mm]))[0][0]
+    return density_of(ct, table).trace(BeamView(ISOCENTRE, *angles).source_mm, np.array([point_mm]))[0]
 
 
 def in_tank(points_mm, side_mm, isocentre_depth_mm, kernel="6MV"):
@@ -169,7 +169,7 @@ def test_depth_is_the_integral_of_density_along_the_ray(gantry, couch, position,
     steps_mm = source_mm + np.linspace(0.75, 1, 25_001)[:, None] * (point_mm - source_mm)
     x, y, z = (np.searchsorted(edges, at) for edges, at in zip(density.edges_xyz, steps_mm.T, strict=True))
     expected = np.pad(density.values_zyx, 1)[z, y, x].sum() * np.linalg.norm(steps_mm[1] - steps_mm[0])
-    assert density.trace(source_mm, np.array([point_mm]))[0][0] == pytest.approx(expected, abs=0.1)
+    assert density.trace(source_mm, np.array([point_mm]))[0] == pytest.approx(expected, abs=0.1)
 
 
 @given(st.integers(0, 1000), st.floats(2, 30), st.floats(0, 20))

@@ -97,7 +97,7 @@ def test_a_target_that_juts_out_of_all_matter_is_on_the_grid_with_a_warning(case
     matrix = room.irradiated(asked.beams.angles_deg).influence.matrix
     dose = room.regions[0].samples.operator @ matrix.sum(axis=1)
     assert dose.min() > 0.5 * dose.max()
-    [warning] = room.warnings(asked.beams.angles_deg)
+    [warning] = room.warnings
     assert "of the target PTV lies in air" in warning
 
 
@@ -112,14 +112,12 @@ def test_a_target_beyond_the_last_slice_is_refused(case):
 
 def test_a_density_table_that_counts_from_air_is_questioned(case):
     asked = protocol(COARSE + "gantry = 0\ndensity = [[0, 0], [1000, 1], [4000, 2.5]]")
-    assert "subtract 1000" in set_up(case, asked, asked.beams).warnings([])[0]
+    assert "subtract 1000" in set_up(case, asked, asked.beams).warnings[0]
 
 
-def test_warnings_name_a_missing_position_and_a_beam_through_the_end_of_the_scan(case):
-    asked = protocol(COARSE + "gantry = [0, 90]\ncouch = [0, 270]")
-    [cut] = set_up(case, asked, asked.beams).warnings(asked.beams.angles_deg)
-    assert "gantry 90, couch 270 enters where the CT ends" in cut
-    [guess] = set_up(lying(case, ""), asked, asked.beams).warnings([(0, 0)])
+def test_a_warning_names_a_missing_position(case):
+    asked = protocol(COARSE + "gantry = 0")
+    [guess] = set_up(lying(case, ""), asked, asked.beams).warnings
     assert "no patient position" in guess
 
 
@@ -132,7 +130,7 @@ def test_a_given_matrix_wins_with_a_warning():
 def test_keys_in_any_spelling():
     typed = protocol('Gantry = -90\nIsocenter_mm = [1, 2, 3]\nKERNEL = "6 mv"\nbeamlet_mm = 10').beams
     assert (typed.angles_deg, typed.isocentre_mm, typed.kernel) == ([(270, 0)], (1, 2, 3), "6MV")
-    assert typed.margin_mm == 10 and set(schema.KERNELS) == set(KERNELS)
+    assert set(schema.KERNELS) == set(KERNELS)
 
 
 @pytest.mark.parametrize(

@@ -64,14 +64,14 @@ def geometry(case, structures=None, **beams):
 def depth_mm(*arguments, **beams):
     """Straight down to y = 24.5."""
     density = geometry(*arguments, **beams).engine.density
-    return pytest.approx(density.trace(np.array([0.5, -1000, 1]), np.array([[0.5, 24.5, 1]]))[0][0], abs=1e-4)
+    return pytest.approx(density.trace(np.array([0.5, -1000, 1]), np.array([[0.5, 24.5, 1]]))[0], abs=1e-4)
 
 
 def test_stated_densities_replace_the_ct_and_reach_beyond_it(tmp_path):
     case = study(tmp_path, Wax={"MASS": 3, "ELEC": 1.5}, Lung={"MASS": 0.2})
     assert depth_mm(case) == 12 * 1.5 + 10 + 5 * 0.2
     assert depth_mm(case, {"wax": {"density": 0}}) == 10 + 5 * 0.2
-    assert '"Wax" 1.5 (as the input states)' in geometry(case).warnings([])[0]
+    assert '"Wax" 1.5 (as the input states)' in geometry(case).warnings[0]
 
 
 @pytest.mark.parametrize("order", [1, -1])
@@ -96,17 +96,26 @@ def test_a_structure_anywhere_adds_its_own_mass(x_mm, radius_mm, bottom_mm, heig
 
 def test_outside_the_body_only_a_bolus_counts(tmp_path):
     assert depth_mm(case := study(tmp_path / "a"), air_outside_body=True) == 21  # as far as the CT shows it
-    assert 'bolus "Wax" has no density' in geometry(case).warnings([])[0]
+    assert 'bolus "Wax" has no density' in geometry(case).warnings[0]
     assert depth_mm(case, {"Wax": {"density": 0.5}}, air_outside_body=True) == 12 * 0.5 + 15
     case = study(tmp_path / "b", types={"Wax": "CONTROL", "Outline": "ORGAN"})
-    with pytest.raises(rtplugin.InputError, match="needs the body's outline"):
-        geometry(case, air_outside_body=True)
     assert depth_mm(case, {"Body": {"aliases": "Outline"}}, air_outside_body=True) == 15
 
 
-def test_a_scan_that_ends_in_matter_is_still_noticed_beside_a_bolus(tmp_path):
-    room = geometry(study(tmp_path, Wax={"ELEC": 1}))
-    assert [any("CT ends" in w for w in room.warnings([(gantry, 0)])) for gantry in (0, 90)] == [False, True]
+def test_the_ct_wins_over_a_planning_systems_defaults_unless_the_protocol_says_otherwise(tmp_path):
+    stated = {"Outline": {"ELEC": 1}, "Tumour": {"ELEC": 1}, "Lung": {"ELEC": 0.35}, "Wax": {"ELEC": 1.5}}
+    case = study(tmp_path, **stated)
+    assert depth_mm(case) == 12 * 1.5 + 15
+    assert depth_mm(case, {"Lung": {"density": "Stated"}}) == 12 * 1.5 + 10 + 5 * 0.35
+    assert depth_mm(case, {"Wax": {"density": "CT"}}) == 21
+    assert depth_mm(study(tmp_path / "no ct", ct=False, **stated)) == 12 * 1.5 + 10 + 5 * 0.35
+
+
+def test_a_true_override_counts_among_defaults(tmp_path):
+    case = study(tmp_path, Outline={"ELEC": 1}, Tumour={"ELEC": 1}, Lung={"ELEC": 3.7})
+    assert depth_mm(case) == 16 + 5 * 3.7
+    with pytest.raises(rtplugin.InputError, match='states no density for "Wax"'):
+        geometry(case, {"Wax": {"density": "stated"}})
 
 
 def test_a_planner_computes_anew_when_a_density_changes(tmp_path):
