@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from time import perf_counter
 
 from rtplugin.angles.candidates import Candidates, Choice
 from rtplugin_converters.geometry import Floats
+from rtplugin_solver.clock import clock
 
 MOST_REPEATS = 2000  # asking this often in a row for sets that are known means that no others are in reach
 FEW_SETS = 20
@@ -26,7 +26,7 @@ class Cache:
     most_evaluations: float = math.inf
     on_progress: Callable[["Cache"], None] | None = None
     values: dict[Choice, float] = field(default_factory=dict)
-    started: float = field(default_factory=lambda: perf_counter())
+    started: float = field(default_factory=lambda: clock())
     _repeats: int = 0
 
     def __call__(self, angles_deg: Floats) -> float:
@@ -40,24 +40,26 @@ class Cache:
                 self.on_progress(self)
         return self.values[choice]
 
-    def shortcomings(self) -> list[str]:
-        """Warnings about a search that has just ended."""
-        tried = len(self.values)
-        if tried < FEW_SETS and self.seconds >= self.time_limit:
+    def shortcomings(self, has_time_limit: bool) -> list[str]:
+        """Warnings about a search that has just ended. Without a time limit, it ends in its usual time."""
+        tried, is_late = len(self.values), self.seconds >= self.time_limit
+        ended = f"The time limit ended the search at set {tried}"
+        if is_late and tried < FEW_SETS:
             return [
-                f"The time ran out at set {tried}, so the angles were hardly searched. Allow more time, or "
-                "use wider beamlets or a coarser grid."
+                f"{ended}, so the angles were hardly searched. Allow more time, or use wider beamlets or a "
+                "coarser grid."
             ]
+        warnings = [f"{ended}. More time may find better angles."] if is_late and has_time_limit else []
         if not any(map(math.isfinite, self.values.values())):
-            return [
+            warnings.append(
                 "No set that was tried gave an optimum, so the search had nothing to go by. Allow more time "
                 "or more beams, or use a method that always has a plan, such as possibilistic."
-            ]
-        return []
+            )
+        return warnings
 
     @property
     def seconds(self) -> float:
-        return perf_counter() - self.started
+        return clock() - self.started
 
     @property
     def share_spent(self) -> float:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
-from time import perf_counter
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from rtplugin.protocol import Protocol, ProtocolLike, as_protocol
 from rtplugin.protocol.names import match_name, suggest
 from rtplugin_converters.case import Case
 from rtplugin_converters.errors import InputError
+from rtplugin_solver.clock import clock
 
 USUAL_SECONDS = 60.0
 FINALISTS, DISTINCT_DEG = 3, 3.0
@@ -47,10 +47,11 @@ def search_angles(
     """Choose `beams` gantry angles, or that many of the beams in the case's matrix, and plan with them.
 
     The equispaced set and the best that are found are solved to `tolerance`. `time_limit` is in seconds, for
-    the whole call. The search also ends after so many `evaluations`; with neither, after a minute. `progress`
-    is told the evaluations so far, the seconds and the best estimate. Only bad input raises, as `InputError`.
+    the whole call but compiling. The search also ends after so many `evaluations`; with neither, after a
+    minute. `progress` is told the evaluations so far, the seconds and the best estimate. Only bad input
+    raises, as `InputError`.
     """
-    started = perf_counter()
+    started = clock()
     protocol = as_protocol(protocol).plannable()
     if protocol.delivery:
         raise InputError(
@@ -94,11 +95,13 @@ def search_angles(
         "evaluations": len(cache.values),
         "search_seconds": cache.seconds,
     }
-    shortcomings = cache.shortcomings()
+    shortcomings = cache.shortcomings(has_time_limit=time_limit is not None)
 
     finalists = _finalists(cache)
     for choice in [*finalists[:1], *starts, *finalists[1:]]:
         full.add(choice)
+    if finalists and finalists[0] not in full.tried:
+        shortcomings.append("The time limit came before the search's best set was planned. Allow more time.")
     plan = full.best
     details = {
         "gantry": [beam.gantry_deg for beam in plan.case.beams],
@@ -152,7 +155,7 @@ class FullSolves:
 
     @property
     def left(self) -> float:
-        return self.deadline - perf_counter()
+        return self.deadline - clock()
 
     @property
     def spare(self) -> float:
@@ -166,9 +169,9 @@ class FullSolves:
         needed = MARGIN * (self.overhead if len(self.tried) < 2 else self.seconds)
         if choice in self.tried or (self._has_plan and self.left < needed):
             return
-        started = perf_counter()
+        started = clock()
         plan = self.candidates.planned(choice, self._solve, self.threads)
-        self.seconds = perf_counter() - started
+        self.seconds = clock() - started
         self.overhead = self.seconds - plan.solve_seconds
         if not self.tried or _merit(plan) < _merit(self.best):
             self.best = plan

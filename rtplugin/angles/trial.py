@@ -142,7 +142,7 @@ def _searched(task: Task) -> Found | None:
     estimate = search.search()
     if search.best is None or estimate is None:
         return None
-    if task.seconds >= task.settings.time_limit:
+    if task.is_out_of_time:
         return math.inf, estimate
     # The best plan is scaled down to its hottest point. The misses that the search is settling on vary less.
     t = max(estimate.scalars[: len(search.best_misses) + 1])

@@ -18,6 +18,7 @@ from rtplugin.output.destination import check_destination
 from rtplugin.output.dicom import study_in_use
 from rtplugin.output.export import Export
 from rtplugin.output.staging import staged
+from rtplugin.planning.planner import OUT_OF_TIME
 from rtplugin.results.dvh_csv import StoredResult, read_result
 from rtplugin.results.record import RESULT
 from rtplugin_converters.archive import Archives
@@ -52,7 +53,13 @@ class Done:
         return "solved" if self.result.record.status in ("optimal", "locally_optimal") else "not optimal"
 
     def __str__(self) -> str:
-        return self.result.record.status.replace("_", " ") + ", unchanged" * self.skipped
+        record = self.result.record
+        words = ["stopped at the time limit" if record.status == "time_limit" else record.status]
+        if OUT_OF_TIME in record.warnings:
+            words.append("but reached the time limit")
+        if self.skipped:
+            words.append("unchanged")
+        return ", ".join(words).replace("_", " ")
 
 
 @dataclass(frozen=True)

@@ -84,7 +84,7 @@ TimeLimit = Annotated[
 SearchTimeLimit = Annotated[
     float | None,
     typer.Option(
-        metavar="SECONDS", callback=_seconds, help="For the whole command; by default, a search of 60."
+        metavar="SECONDS", callback=_seconds, help="For all but compiling; by default, a search of 60."
     ),
 ]
 Threads = Annotated[int | None, typer.Option(metavar="N", min=1, help="Cores to use; by default, all.")]

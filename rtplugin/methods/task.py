@@ -7,7 +7,6 @@ import math
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, field, replace
-from time import perf_counter
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from rtplugin.protocol import Protocol
 from rtplugin.results.result import GoalProgress, RankedGoal
 from rtplugin_converters.case import Case, Influence
 from rtplugin_converters.memory import require_memory
+from rtplugin_solver.clock import clock
 from rtplugin_solver.descent import Descent
 from rtplugin_solver.outcome import Progress
 from rtplugin_solver.problem import Estimate, Limit, Linear, Problem, Term
@@ -54,7 +54,7 @@ class Task:
     stored_goals: Sequence[Constraint] = ()  # the ranked objectives of a stored problem
     start: Estimate | None = None
     breaks_ties: bool = True  # needless where only the objective is wanted
-    started: float = field(default_factory=perf_counter)
+    started: float = field(default_factory=lambda: clock())
     history: list[Progress] = field(default_factory=list)
     _goals_missed: int | None = None
 
@@ -68,7 +68,11 @@ class Task:
 
     @property
     def seconds(self) -> float:
-        return perf_counter() - self.started
+        return clock() - self.started
+
+    @property
+    def is_out_of_time(self) -> bool:
+        return self.seconds >= self.settings.time_limit
 
     @property
     def upper(self) -> float:

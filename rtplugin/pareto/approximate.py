@@ -72,13 +72,18 @@ def pareto_surface(
     if most == count:  # the first plan has only set the scale
         del search.sandwich.values[0], search.fluences[0]
     gap, weights, shares = search.sandwich.widest_gap()
-    while gap > enough and len(search.fluences) < most:
+    while gap > enough and len(search.fluences) < most and not task.is_out_of_time:
         tell(gap)
         if not search.add(weights, shares):
             break
         gap, weights, shares = search.sandwich.widest_gap()
-    if gap > enough and plans is None:
-        task.warnings.append(f"An error of {enough:.1%} was not reached. Allow more plans, or more time.")
+    found = f"{len(search.fluences)} of {plans} plans" if plans else f"{len(search.fluences)} plans"
+    if task.is_out_of_time:
+        task.warnings.append(f"The time limit stopped the search after {found}. Allow more time.")
+    elif gap > enough and len(search.fluences) < most:
+        task.warnings.append(f"The search ended after {found}, as the next solve found no optimum.")
+    elif gap > enough and plans is None:
+        task.warnings.append(f"An error of {enough:.1%} was not reached. Allow more plans.")
     return Surface(case, task, search.sandwich, np.array(search.fluences), gap, task.seconds)
 
 

@@ -25,6 +25,8 @@ from rtplugin_converters.case import Case
 from rtplugin_solver.outcome import Progress
 from rtplugin_solver.problem import Estimate
 
+OUT_OF_TIME = "The time limit was reached, so the last steps may have been cut short. Allow more time."
+
 
 class _Start(NamedTuple):
     model: ref[PlanningModel]  # weak, so that a matrix is freed before the next is computed
@@ -68,7 +70,11 @@ class Planner:
         if (solution := outcome.solution).feasible:
             self._last = _Start(ref(task.model), outcome.restart or solution.estimate or Estimate(solution.x))
         plan = _plan(task, outcome, is_stored=not task.protocol.structures)
-        return _delivered(plan, linac, outcome) if linac and solution.feasible else plan
+        if linac and solution.feasible:
+            plan = _delivered(plan, linac, outcome)
+        if plan.solve_seconds >= settings.time_limit and plan.status != "time_limit":
+            return replace(plan, warnings=(*plan.warnings, OUT_OF_TIME))  # as of a tie-break, or of leaves
+        return plan
 
     def structure_matrix(self, structure: str, protocol: ProtocolLike | None = None) -> StructureMatrix:
         """The rows of one structure. Fractions, beams and recipes are by default the last plan's."""

@@ -1,10 +1,9 @@
 """HiGHS's dual simplex method, to compare a vertex with our interior solution."""
 
-from time import perf_counter
-
 import numpy as np
 from scipy import optimize
 
+from rtplugin_solver.clock import clock
 from rtplugin_solver.explicit import explicit
 from rtplugin_solver.outcome import Progress, Status
 from rtplugin_solver.problem import Problem
@@ -18,7 +17,7 @@ STATUSES: dict[int, Status] = {0: "optimal", 1: "time_limit", 2: "infeasible", 3
 
 def simplex(problem: Problem, settings: Settings, on_progress: ProgressCallback) -> Solution:
     """The gap is that between HiGHS's own primal and dual objectives."""
-    started, program = perf_counter(), explicit(problem)
+    started, program = clock(), explicit(problem)
     if program is None:
         raise ValueError("the simplex method needs a linear problem")
     magnified = max(DUAL_RESOLUTION / settings.tolerance, 1.0)
@@ -44,7 +43,7 @@ def simplex(problem: Problem, settings: Settings, on_progress: ProgressCallback)
             for side in (found.lower, found.upper)
         )
         gap = abs(slack) / max(abs(objective), problem.negligible)
-    progress = Progress(found.nit, perf_counter() - started, objective, gap, 0.0 if solved else np.inf)
+    progress = Progress(found.nit, clock() - started, objective, gap, 0.0 if solved else np.inf)
     on_progress(progress)
     return Solution(
         status=STATUSES[found.status],

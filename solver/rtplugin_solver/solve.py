@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from time import perf_counter
 
 import numpy as np
 
+from rtplugin_solver.clock import clock
 from rtplugin_solver.descent import Descent
 from rtplugin_solver.feasibility import least_violation
 from rtplugin_solver.linalg.packed import Sampled
@@ -94,11 +94,11 @@ def _proves_infeasible(trial: Run, run: Run, log: "Log") -> bool:
 class Log:
     settings: Settings
     on_progress: ProgressCallback | None
-    started: float = field(default_factory=perf_counter)
+    started: float = field(default_factory=clock)
     history: list[Progress] = field(default_factory=list)
 
     def record(self, run: Run) -> None:
-        seconds = perf_counter() - self.started
+        seconds = clock() - self.started
         gap = run.gap if run.form.convex else np.inf
         progress = Progress(len(self.history), seconds, run.latest.objective, gap, run.latest.violation)
         self.history.append(progress)
@@ -107,7 +107,7 @@ class Log:
 
     def glance(self, objective: float) -> bool:
         """Pass on the progress of a head start, which has no iterations. Returns whether time is up."""
-        seconds = perf_counter() - self.started
+        seconds = clock() - self.started
         if self.on_progress:
             self.on_progress(
                 Progress(0, seconds, objective, np.inf, 0.0 if np.isfinite(objective) else np.inf)

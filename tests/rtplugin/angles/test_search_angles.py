@@ -99,7 +99,7 @@ def test_the_time_limit_covers_the_closing_solves(monkeypatch, limit, solves):
         return replace(plan, solve_seconds=spent[-1])
 
     for module in ("search", "cache"):
-        monkeypatch.setattr(f"rtplugin.angles.{module}.perf_counter", lambda: clock[0])
+        monkeypatch.setattr(f"rtplugin.angles.{module}.clock", lambda: clock[0])
     monkeypatch.setattr(Trial, "__call__", trial)
     monkeypatch.setattr(rtplugin.Planner, "optimize", optimize)
     found = rtplugin.search_angles(phantom(), protocol, 3, time_limit=limit, threads=1)
@@ -119,7 +119,7 @@ def test_a_limit_too_short_for_any_plan_gives_way(monkeypatch):
     monkeypatch.setattr("rtplugin.angles.search.LEAST_SOLVE_SECONDS", 0.002)
     found = rtplugin.search_angles(phantom(), parse_protocol(PROTOCOL), 3, time_limit=1e-9, threads=1)
     assert found.fluence is not None and all(check.met for check in found.assessment.limits)
-    assert found.details["gantry"] == [0, 120, 240] and "The time ran out" in found.warnings[-1]
+    assert found.details["gantry"] == [0, 120, 240] and "hardly searched" in found.warnings[-1]
 
 
 @pytest.mark.parametrize("options", [{"beams": "3"}, {"beams": 2.5}, {"beams": [0, 90]}, {"time_limit": "9"}])
