@@ -18,7 +18,7 @@ from rtplugin.angles.searches import SEARCHES
 from rtplugin.protocol.load import parse_protocol
 from rtplugin_converters.case import Case, Structure
 from rtplugin_converters.geometry import Grid, Mask, Volume
-from rtplugin_solver.settings import available_threads
+from rtplugin_converters.resources import available_threads
 
 TUMOUR_VOXELS, OTHER_VOXELS = 592, 6531
 SEEDS, EVALUATIONS = 3, 150  # the paper's 300 s allowed 60 to 150

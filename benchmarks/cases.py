@@ -7,8 +7,9 @@ import rtplugin
 from rtplugin.planning.preparation import Preparation
 from rtplugin.protocol.load import parse_protocol
 from rtplugin.protocol.methods import METHODS
+from rtplugin_converters.resources import available_threads
 from rtplugin_solver.problem import Problem
-from rtplugin_solver.settings import Settings, available_threads
+from rtplugin_solver.settings import Settings
 from rtplugin_solver.solution import Solution
 
 PRESCRIPTIONS = """

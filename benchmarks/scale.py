@@ -13,10 +13,11 @@ from rtplugin.metrics.fluence import differences
 from rtplugin.model.matrix import spatial_order
 from rtplugin_converters.case import Beam
 from rtplugin_converters.geometry import Floats
+from rtplugin_converters.resources import available_threads
 from rtplugin_solver.functions.exponential import Exponential
 from rtplugin_solver.functions.power_mean import PowerMean
 from rtplugin_solver.problem import Limit, Linear, Problem, Quadratic, Rows, Scalar, Smooth, SumLimit, Term
-from rtplugin_solver.settings import Settings, available_threads
+from rtplugin_solver.settings import Settings
 from rtplugin_solver.solve import solve
 
 BEAMS, ACROSS, ALONG, BEAMLET_MM = 23, 29, 15, (5.0, 10.0)

@@ -12,7 +12,7 @@ import typer
 from matplotlib.figure import Figure
 
 from benchmarks.race import TOLERANCE, US, Trace, race
-from rtplugin_solver.settings import available_threads
+from rtplugin_converters.resources import available_threads
 
 ERRORS = (1e-2, 1e-4, TOLERANCE)
 IN_A_ROW = 4  # panels of the plot

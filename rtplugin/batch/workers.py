@@ -15,12 +15,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import psutil
 from distributed import Client
-from distributed.system import MEMORY_LIMIT
 
 import rtplugin
 from rtplugin_converters.errors import InputError
+from rtplugin_converters.resources import available_threads, free_memory
 
 POLL_SECONDS = 0.5
 LONGEST_PAUSE_SECONDS = 10  # Dask pauses a worker that is short of memory, and an idle one never recovers
@@ -31,7 +30,7 @@ class Worker:
     address: str
     threads: int
     memory_bytes: float  # the most that it may use
-    machine: str
+    machine: str  # or a job on it, which has memory of its own
     machine_bytes: float  # what all the workers there share
 
 
@@ -135,9 +134,9 @@ def _facts(shared_file: Path) -> dict[str, Any]:
     return {
         "version": rtplugin.__version__,
         "sees_file": os.access(shared_file, os.R_OK),
-        "machine": socket.gethostname(),
-        "free_bytes": psutil.virtual_memory().available,
-        "allowed_bytes": MEMORY_LIMIT,  # a container or a job may have less than its machine
+        "machine": f"{socket.gethostname()} {os.environ.get('SLURM_JOB_ID', '')}",
+        "free_bytes": free_memory(),
+        "cores": available_threads(),
     }
 
 
@@ -152,8 +151,5 @@ def checked(address: str, facts: dict[str, Any], answer: Any, shared_file: Path)
             f"The worker at {address} does not see {shared_file.parent}. "
             "Put the cases and the output where every machine has them under the same path."
         )
-    limit = facts["memory_limit"] or math.inf
-    shared = (
-        answer["free_bytes"] if facts["memory_limit"] else min(answer["free_bytes"], answer["allowed_bytes"])
-    )
-    return Worker(address, facts["nthreads"], limit, answer["machine"], shared)
+    threads, limit = min(facts["nthreads"], answer["cores"]), facts["memory_limit"] or math.inf
+    return Worker(address, threads, limit, answer["machine"], answer["free_bytes"])

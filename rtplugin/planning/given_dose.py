@@ -37,7 +37,7 @@ from rtplugin_converters.memory import require_memory
 from rtplugin_converters.overlap import check_images, require_position
 from rtplugin_converters.part import Part, named_inputs
 from rtplugin_converters.read import read_case
-from rtplugin_solver.settings import available_threads
+from rtplugin_converters.resources import available_threads
 
 if TYPE_CHECKING:
     from SimpleITK import Image

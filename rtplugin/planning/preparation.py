@@ -30,9 +30,10 @@ from rtplugin_converters.errors import InputError
 from rtplugin_converters.factored import Factored
 from rtplugin_converters.geometry import Floats
 from rtplugin_converters.part import named_inputs
+from rtplugin_converters.resources import available_threads
 from rtplugin_converters.sampling.rows import sample_rows
 from rtplugin_converters.stored import StoredProblem
-from rtplugin_solver.settings import Settings, available_threads
+from rtplugin_solver.settings import Settings
 from rtplugin_solver.solve import ProgressCallback
 
 GENERIC_BEAM = "The dose is that of a generic research beam, not of a commissioned machine."

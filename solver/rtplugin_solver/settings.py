@@ -3,14 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import psutil
-
-
-def available_threads() -> int:
-    """One for each core that this process may use."""
-    process = psutil.Process()
-    return len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count() or 1
-
 
 @dataclass(frozen=True)
 class Settings:
