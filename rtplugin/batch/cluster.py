@@ -5,24 +5,23 @@ import logging
 import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-
-import psutil
+from tempfile import TemporaryDirectory
 
 from rtplugin_converters.errors import InputError
+from rtplugin_converters.resources import available_threads, free_memory
 
 try:
+    import cryptography  # noqa: F401  (with which Dask makes keys)
     import dask
-    from dask.system import CPU_COUNT
-    from distributed import Client, LocalCluster, Security
+    from distributed import Client, LocalCluster, Scheduler, Security, Worker
     from distributed.comm import connect
-    from distributed.system import MEMORY_LIMIT
 except ModuleNotFoundError as error:
     raise InputError('A batch needs Dask. Run: python -m pip install "rtplugin[dask]"') from error
 
 LOOPBACK = "127.0.0.1"
 LEAST_WORKER_BYTES = 1e9
-_LOCAL_SETTINGS = {
-    # Dask listens for HTTP even with no dashboard, so leave it nothing to serve.
+_LOCAL_SETTINGS: dict[str, object] = {
+    # Dask opens an HTTP port even with no dashboard. Until `dask_setup` closes it, it has nothing to serve.
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
@@ -31,19 +30,25 @@ _LOCAL_SETTINGS = {
 
 @contextmanager
 def local_cluster(cases: int, workers: int | None, threads: int | None) -> Iterator[Client]:
-    """The workers have no memory limit of their own, so that a large case can have the whole machine."""
-    affordable = int(min(psutil.virtual_memory().available, MEMORY_LIMIT) / LEAST_WORKER_BYTES)
-    count = min(workers or max(min(CPU_COUNT // (threads or 1), affordable), 1), cases)
+    """Its ports take only those who hold a key that is made for this run.
+
+    The workers have no memory limit of their own, so that a large case can have the whole machine.
+    """
+    cores, affordable = available_threads(), int(free_memory() / LEAST_WORKER_BYTES)
+    count = min(workers or max(min(cores // (threads or 1), affordable), 1), cases)
     with (
         _quietly(),
-        dask.config.set(_LOCAL_SETTINGS),
+        # Dask imports from its scratch folder, which by default is shared with the machine's other users.
+        TemporaryDirectory(prefix="rtplugin-dask-", ignore_cleanup_errors=True) as scratch,
+        dask.config.set(_LOCAL_SETTINGS | {"temporary-directory": scratch}),
         LocalCluster(
             n_workers=count,
-            threads_per_worker=threads or max(CPU_COUNT // count, 1),
+            threads_per_worker=threads or max(cores // count, 1),
             memory_limit=0,
             host=LOOPBACK,
+            security=True,
             dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": f"{LOOPBACK}:0"},
+            scheduler_kwargs={"dashboard_address": f"{LOOPBACK}:0", "preload": [__name__]},
             preload=[__name__],
             silence_logs=logging.CRITICAL,
         ) as cluster,
@@ -52,9 +57,11 @@ def local_cluster(cases: int, workers: int | None, threads: int | None) -> Itera
         yield client
 
 
-def dask_setup(worker: object) -> None:
-    """Dask calls this in each local worker. Ctrl-C is left to the command, which then stops them all."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def dask_setup(server: Scheduler | Worker) -> None:
+    """Dask calls this in the local scheduler and in each local worker."""
+    server.http_server.stop()
+    if isinstance(server, Worker):  # Ctrl-C is left to the command, which then stops them all
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 @contextmanager

@@ -1,7 +1,11 @@
 """Workers that are unequal, unfit or lost. They are threads here, so as to start quickly."""
 
+import asyncio
 import logging
+import os
+import ssl
 from contextlib import ExitStack
+from pathlib import Path
 
 import psutil
 import pytest
@@ -91,6 +95,12 @@ def test_a_worker_without_our_release_is_unfit(tmp_path, answer):
     assert "lacks rtplugin" in checked("tcp://127.0.0.1:1", {}, answer, tmp_path)
 
 
+def test_a_worker_has_only_what_its_job_may_use(start, monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "3")
+    [worker] = start(1)[1].usable()
+    assert worker.machine_bytes == 0
+
+
 def test_a_lost_scheduler_is_a_message(start):
     cluster, pool, _ = start(1, timeout_s=2)
 
@@ -102,9 +112,31 @@ def test_a_lost_scheduler_is_a_message(start):
         list(dispatch({"a": Job(0, fatal)}, pool))
 
 
-def test_the_local_cluster_listens_on_loopback_only():
-    with local_cluster(cases=1, workers=None, threads=None) as client:
-        [worker] = client.cluster.workers.values()
-        for process in (psutil.Process(), psutil.Process(worker.pid)):
-            ports = [each for each in process.net_connections() if each.status == psutil.CONN_LISTEN]
-            assert {each.laddr.ip for each in ports} == {"127.0.0.1"}
+def listening(process):
+    return {each.laddr for each in process.net_connections() if each.status == psutil.CONN_LISTEN}
+
+
+async def greet(address, timeout_s, **security):
+    (await distributed.comm.connect(address, timeout_s, **security)).abort()
+
+
+def test_only_its_owner_can_use_the_local_cluster(monkeypatch):
+    monkeypatch.setenv("SLURM_CPUS_ON_NODE", "1")
+    earlier = listening(psutil.Process())
+    with local_cluster(cases=5, workers=None, threads=None) as client:
+        [nanny] = client.cluster.workers.values()
+        addresses = {client.scheduler.address, nanny.address, nanny.worker_address}
+        ports = (listening(psutil.Process()) - earlier) | listening(psutil.Process(nanny.pid))
+        assert {f"tls://{port.ip}:{port.port}" for port in ports} == addresses
+        assert {port.ip for port in ports} == {"127.0.0.1"}
+
+        keyless = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        keyless.check_hostname, keyless.verify_mode = False, ssl.CERT_NONE
+        for address in addresses:
+            asyncio.run(greet(address, 30, **client.connection_args))
+            with pytest.raises(OSError):
+                asyncio.run(greet(address, 0.3, ssl_context=keyless))
+
+        [scratch] = client.run(lambda dask_worker: Path(dask_worker.local_directory).parents[1]).values()
+        assert os.name == "nt" or scratch.stat().st_mode & 0o077 == 0
+    assert not scratch.exists()
