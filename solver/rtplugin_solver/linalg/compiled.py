@@ -1,5 +1,17 @@
 """How loops are compiled: cached on disk, free of the interpreter lock, and free to reorder sums."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 from numba import njit
 
-kernel = njit(cache=True, nogil=True, fastmath={"reassoc", "contract", "nsz"}, error_model="numpy")
+_compiled = partial(njit, nogil=True, fastmath={"reassoc", "contract", "nsz"}, error_model="numpy")
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    try:
+        return _compiled(cache=True)(function)
+    except RuntimeError:
+        # Numba can write to none of its folders. A cache is code, so it stays out of the shared TMPDIR.
+        return _compiled(cache=False)(function)
