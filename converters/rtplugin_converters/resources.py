@@ -83,7 +83,7 @@ def _control_groups(root: Path, controller: str) -> list[Path]:
         )
     except OSError:  # not Linux
         return []
-    paths = {}  # by controller; version 2 names none
+    paths: dict[str, PurePosixPath] = {}  # by controller; version 2 names none
     for line in memberships:
         _, controllers, path = line.split(":", 2)
         paths |= dict.fromkeys(controllers.split(","), PurePosixPath(path))

@@ -97,6 +97,13 @@ def mix(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder that `rtplugin pareto` wrote.")],
     shares: Annotated[list[str], typer.Argument(metavar="PLAN=SHARE", help="As its page shows them.")],
     output: Output,
+    study: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="PATH", help="The DICOM that was planned on, for the patient's identity. May be repeated."
+        ),
+    ] = None,
+    select: Select = None,
     overwrite: Overwrite = False,
     dose_bits: DoseBits = 16,
     ct_planes: CtPlanes = False,
@@ -114,7 +121,10 @@ def mix(
         if not (found := re.fullmatch(rf"([0-9]{{1,6}})=({NUMBER})", text)) or int(found[1]) in parts:
             raise InputError(f'"{text}" is no share of a further plan. Write, say, 0=0.25 3=0.75.')
         parts[int(found[1])] = float(found[2])
+    if select and not study:
+        raise InputError("--select chooses within --study. Give both, or neither.")
     check_destination(output, overwrite)
     with stage("Reading"):
-        surface = rtplugin.load_surface(folder)
+        patient = rtplugin.load_case(*study, select=select or ()) if study else None
+        surface = rtplugin.load_surface(folder, study=patient)
     deliver(surface.mix(parts), output, overwrite, Export(dose_bits, ct_planes, beam_doses))

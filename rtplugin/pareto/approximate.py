@@ -17,6 +17,7 @@ from rtplugin.protocol import Protocol, ProtocolLike, as_protocol
 from rtplugin_converters.case import Case
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import Floats
+from rtplugin_converters.identity import study_sha256
 from rtplugin_solver.problem import Estimate, Linear
 
 FEWEST, MOST = 2, 8  # objectives
@@ -84,7 +85,8 @@ def pareto_surface(
         task.warnings.append(f"The search ended after {found}, as the next solve found no optimum.")
     elif gap > enough and plans is None:
         task.warnings.append(f"An error of {enough:.1%} was not reached. Allow more plans.")
-    return Surface(case, task, search.sandwich, np.array(search.fluences), gap, task.seconds)
+    fluences = np.array(search.fluences)
+    return Surface(case, task, search.sandwich, fluences, gap, task.seconds, study_sha256(case))
 
 
 def trade_off(protocol: Protocol) -> Protocol:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,17 +17,24 @@ from rtplugin.output.staging import staged
 from rtplugin.output.swap import files_in
 from rtplugin.pareto.sandwich import Sandwich
 from rtplugin.planning.plan import Plan
-from rtplugin.planning.preparation import Preparation, settings_of
+from rtplugin.planning.preparation import Preparation, require_case, settings_of
 from rtplugin.protocol import Protocol
 from rtplugin.results.record import PARETO, file_name, versions
 from rtplugin_converters.case import Case
 from rtplugin_converters.case_file import read_case_file, write_case_file
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import Floats
+from rtplugin_converters.identity import study_sha256, without_identity
+from rtplugin_converters.part import named_inputs
 
 FORMAT_VERSION = 1
 CASE, FLUENCES = "case.h5", "fluences.npy"
 SAME_VALUE = 1e-3  # of a range
+UNSTATED_SIZES = {"beamlet_mm": 5.0, "grid_mm": 4.0}  # of the folders that state none, whatever the defaults
+ANONYMOUS = (
+    "A surface's folder holds no patient identity, so the mix is written as a new, anonymous study. "
+    "To join the patient's own, give it with --study (in Python, study=)."
+)
 
 
 class Axis(NamedTuple):
@@ -46,6 +53,7 @@ class Surface:
     fluences: Floats  # (plans, beamlets)
     error_bound: float  # some mix comes this near to any plan, as a share of each objective's range
     solve_seconds: float
+    _study_sha256: str | None  # of the DICOM study that it was planned on, if any
 
     def __repr__(self) -> str:
         plans, count = self.values.shape
@@ -72,6 +80,8 @@ class Surface:
         assessment, noticed = assess(task.case, task.influence, x, task.regions)
         terms = term_values(task.costs, x, None)
         distance = self._sandwich.distance(self._signs * [term.value for term in terms])
+        if self._study_sha256 and not task.case.dicom:
+            noticed.append(ANONYMOUS)
         return Plan(
             case=task.case,
             protocol=task.protocol,
@@ -111,7 +121,7 @@ class Surface:
         with staged(Path(folder), overwrite, record=PARETO) as staging:
             page = render_page(self._task, sandwich, self.fluences, self.error_bound, self.warnings)
             (staging / "report.html").write_text(page, encoding="utf-8", errors="replace")
-            write_case_file(self._case, staging / CASE)
+            write_case_file(without_identity(self._case), staging / CASE)
             write_weights(self.fluences, staging / FLUENCES)
             record = {
                 "format_version": FORMAT_VERSION,
@@ -124,12 +134,23 @@ class Surface:
                 "protocol": {
                     "name": file_name(protocol.source),
                     "text": protocol.text,
-                    "keys": protocol.to_dict(),
+                    "keys": self._keys,
                 },
+                "study_sha256": self._study_sha256,
                 "versions": versions(),
                 "files": files_in(staging),
             }
             (staging / PARETO).write_text(json.dumps(record, indent=2) + "\n", encoding="ascii")
+
+    @property
+    def _keys(self) -> dict[str, Any]:
+        """The protocol's, with the sizes that computed beams had: the fluences fit no others."""
+        keys = self._task.protocol.to_dict()
+        if not self._case.influence:
+            steps_mm = np.concatenate([np.diff(axis) for axis in self._task.influence.grid.axes_xyz])
+            keys["beams"]["beamlet_mm"] = self._task.case.beams[0].beamlet_mm
+            keys["beams"].setdefault("grid_mm", round(float(steps_mm[0]), 9))
+        return keys
 
     @property
     def _signs(self) -> Floats:
@@ -149,8 +170,13 @@ class Surface:
         return shares / shares.sum()
 
 
-def load_surface(folder: str | PathLike[str]) -> Surface:
-    """Read a folder that `Surface.save` or `rtplugin pareto` wrote."""
+def load_surface(folder: str | PathLike[str], *, study: Case | None = None) -> Surface:
+    """Read a folder that `Surface.save` or `rtplugin pareto` wrote.
+
+    It holds no patient identity. Its mixes take that from `study`, the DICOM on which it was planned.
+    """
+    if study is not None:
+        require_case(study)
     place = Path(folder).parent if Path(folder).is_file() else Path(folder)
     if not (path := place / PARETO).is_file():
         raise InputError(f"{folder}: holds no {PARETO}. Name the folder that `rtplugin pareto` wrote.")
@@ -159,8 +185,15 @@ def load_surface(folder: str | PathLike[str]) -> Surface:
         if record["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path}: has format_version {record['format_version']}. Upgrade rtplugin.")
         stated, fluences = record["protocol"], np.load(place / FLUENCES, allow_pickle=False)
-        protocol = replace(Protocol.from_dict(stated["keys"]), source=stated["name"], text=stated["text"])
+        keys = stated["keys"]
+        if "beams" in keys:
+            keys["beams"] = UNSTATED_SIZES | keys["beams"]
+        protocol = replace(Protocol.from_dict(keys), source=stated["name"], text=stated["text"])
         case = read_case_file([place / CASE]).case
+        planned_on = record.get("study_sha256") or study_sha256(case)
+        if study is not None:
+            _require_same_study(study, planned_on, folder)
+            case = replace(case, dicom=study.dicom)
         task = Preparation(case).task(protocol, settings_of(1e-3, None, None))
         signs = np.array([cost.sign for cost in task.costs])
         planes = [(np.array(plane["weights"], float), float(plane["least"])) for plane in record["planes"]]
@@ -174,10 +207,19 @@ def load_surface(folder: str | PathLike[str]) -> Surface:
         if not (np.abs(np.subtract(now, sandwich.values)) <= SAME_VALUE * sandwich.ranges).all():
             task.warnings.append("The plans' doses differ from those on the page. Compute the surface again.")
             sandwich.values = list(np.array(now))
-        return Surface(
-            case, task, sandwich, fluences, float(record["error_bound"]), float(record["solve_seconds"])
-        )
+        error_bound, seconds = float(record["error_bound"]), float(record["solve_seconds"])
+        return Surface(case, task, sandwich, fluences, error_bound, seconds, planned_on)
     except InputError:
         raise
     except (OSError, EOFError, ValueError, LookupError, TypeError) as error:
         raise InputError(f"{folder}: is damaged or incomplete. Run `rtplugin pareto` again.") from error
+
+
+def _require_same_study(study: Case, planned_on: str | None, folder: str | PathLike[str]) -> None:
+    if planned_on is None:
+        raise InputError(f"{folder}: was not planned on DICOM, so it joins no study. Leave the study out.")
+    if study_sha256(study) != planned_on:
+        raise InputError(
+            f"{folder}: was planned on another patient, study or structure set than {named_inputs(study)}. "
+            "Give the input that `rtplugin pareto` had; the matrix is not needed."
+        )
