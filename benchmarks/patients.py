@@ -65,7 +65,7 @@ def multiplied_out(case: Case, cut: float = CUT) -> Case:
     matrix = sparse.csr_array(
         (rows.data, rows.indices, starts.cumsum(dtype=np.int32)), (local.shape[0], count)
     )
-    return replace(lit, influence=replace(lit.influence, matrix=matrix))
+    return replace(lit, influence=replace(lit.influence, held=matrix))
 
 
 @app.command()

@@ -31,7 +31,7 @@ def resampled(case: Case, rows: int) -> Case:
             replace(structure, shape=Mask(line, np.arange(start, end)))
             for structure, start, end in zip(case.structures, ends[:-1], ends[1:], strict=True)
         ),
-        influence=replace(case.influence, matrix=sparse.vstack(blocks, format="csr"), grid=line),
+        influence=replace(case.influence, held=sparse.vstack(blocks, format="csr"), grid=line),
         ct=None,
     )
 

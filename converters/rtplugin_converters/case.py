@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from textwrap import shorten
 from typing import Literal
 
@@ -71,16 +72,6 @@ class Scattered:
     inside_zyx: NDArray[np.bool_]  # the voxels of the grid that may have dose
 
 
-class _MultipliedOut:
-    """A field that takes a matrix or its factors, and reads as the matrix."""
-
-    def __get__(self, influence: "Influence | None", owner: type) -> sparse.csr_array:
-        return influence.factors.product if influence else self
-
-    def __set__(self, influence: "Influence", matrix: sparse.csr_array | Factored) -> None:
-        vars(influence)["_factors"] = Factored.of(matrix)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Influence:
     """Dose per unit weight, finite and not negative, with one column per beamlet.
@@ -88,18 +79,21 @@ class Influence:
     The dose is exported on `grid`. Without a `layout`, the matrix has one row per voxel of it.
     """
 
-    matrix: sparse.csr_array  # may be given as `Factored`
+    held: sparse.csr_array | Factored  # read it as `factors` or as `matrix`
     grid: Grid
     per_fraction: bool  # whether `matrix @ weights` is Gy per fraction or Gy over the whole course
     scenarios: tuple[sparse.csr_array, ...] = ()  # under errors or in other phases; each shaped like `matrix`
     layout: Lookup | Scattered | None = None
-    sample_density: int = 1  # has no effect, and is kept for the scripts that name it
     generic: bool = False  # computed for a beam that models no commissioned machine
 
-    @property
+    @cached_property
     def factors(self) -> Factored:
-        """The matrix as it is held. For computed beams, `matrix` is many times larger."""
-        return vars(self)["_factors"]
+        return Factored.of(self.held)
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        """For computed beams, this is many times larger than `factors`."""
+        return self.factors.product
 
     def repeats(self, fractions: int | None) -> int:
         """The times that its weights are delivered in a course."""
@@ -107,9 +101,6 @@ class Influence:
 
     def __repr__(self) -> str:
         return f"<Influence: {self.factors.shape[0]:,} rows, {self.factors.shape[1]:,} beamlets>"
-
-
-setattr(Influence, "matrix", _MultipliedOut())  # noqa: B010  (in the class, it would count as a default)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

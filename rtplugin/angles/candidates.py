@@ -112,7 +112,7 @@ class GivenBeams(Candidates):
         beams, whole = tuple(map(self._beam, choice)), self.influence
         columns = np.concatenate([beam.columns for beam in beams])
         renumbered, matrix = joined([(beam, whole.factors.columns(beam.columns)) for beam in beams])
-        part = replace(whole, matrix=matrix, scenarios=tuple(each[:, columns] for each in whole.scenarios))
+        part = replace(whole, held=matrix, scenarios=tuple(each[:, columns] for each in whole.scenarios))
         plan = planner(replace(self.case, influence=part, beams=renumbered, problem=None, weights=None))
         fluence = None
         if plan.fluence is not None:

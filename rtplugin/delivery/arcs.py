@@ -173,7 +173,7 @@ class Arcs(Linac):
             Beam(np.array([number]), arc.start_deg, arc.couch_deg, self.engine.isocentre_mm)
             for number, arc in enumerate(self.arcs)
         ]
-        influence = replace(task.influence, matrix=sparse.csr_array(doses_gy / x))
+        influence = replace(task.influence, held=sparse.csr_array(doses_gy / x))
         fields = [
             replace(field, beam=replace(beam, beamlet_mm=field.cell_mm))
             for field, beam in zip(self.fields, beams, strict=True)

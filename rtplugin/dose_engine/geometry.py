@@ -51,7 +51,7 @@ class Geometry:
         voxels, points_mm = self._dosed
         beams, dosed = self.engine.fields(angles_deg, points_mm, threads, beamlets)
         matrix = on_grid(dosed, voxels, self.unlit.grid)
-        return replace(self.case, influence=replace(self.unlit, matrix=matrix), beams=beams)
+        return replace(self.case, influence=replace(self.unlit, held=matrix), beams=beams)
 
     def shadow_mm(self, beam: Beam) -> tuple[float, float]:
         """The ends of the patient's projection along the gantry's X."""

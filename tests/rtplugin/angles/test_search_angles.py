@@ -145,7 +145,7 @@ def test_the_best_subset_of_a_matrix_is_that_of_an_exhaustive_search(tmp_path, m
     objectives = {}
     for pair in combinations(case.beams, 2):
         is_open = np.isin(np.arange(400), [column for beam in pair for column in beam.columns])
-        shut = replace(case.influence, matrix=case.influence.matrix.multiply(is_open).tocsr())
+        shut = replace(case.influence, held=case.influence.matrix.multiply(is_open).tocsr())
         plan = rtplugin.optimize(replace(case, influence=shut), protocol, tolerance=1e-4, threads=1)
         objectives[tuple(beam.gantry_deg for beam in pair)] = plan.objective
 

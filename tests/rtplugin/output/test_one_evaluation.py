@@ -122,7 +122,7 @@ def test_the_dicom_input_with_the_dose(tmp_path):
     text = PROTOCOL.split("[structures.Both]")[0].replace("Cord", "SpinalCord")
     case = rtplugin.load_case(DICOM, MATRIX)
     matrix = case.influence.matrix
-    plan = binding_plan(replace(case, influence=replace(case.influence, matrix=matrix * 40)), text)
+    plan = binding_plan(replace(case, influence=replace(case.influence, held=matrix * 40)), text)
     assert saved(plan, tmp_path) == []
     assert_agrees(plan, DICOM, tmp_path / "rtdose.dcm")
 

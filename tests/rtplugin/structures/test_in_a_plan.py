@@ -99,7 +99,7 @@ def test_sampled_points_give_no_dose_for_a_derived_structure():
 
 def sample_with_few_beamlets():
     case = rtplugin.load_case(SAMPLE / "dicom", SAMPLE / "dij.mat")
-    return replace(case, influence=replace(case.influence, matrix=case.influence.matrix[:, ::25]), beams=())
+    return replace(case, influence=replace(case.influence, held=case.influence.matrix[:, ::25]), beams=())
 
 
 @pytest.mark.parametrize("from_dicom", [True, False])
