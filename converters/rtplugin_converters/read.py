@@ -12,6 +12,7 @@ from rtplugin_converters.archive import Archives
 from rtplugin_converters.case import Case, Source
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.formats import DICOM, FORMATS, IMAGES, Format
+from rtplugin_converters.identity import with_plain_names
 from rtplugin_converters.merge import merge
 from rtplugin_converters.part import Part, listed
 from rtplugin_converters.search import Search
@@ -73,7 +74,8 @@ def _read(paths: Sequence[Path], select: Sequence[str], sum_plans: bool, search:
     sources = [_source(path, [file for file in found if file not in unread]) for path, found in given]
     skipped = search.skipped
     notes = [f"Not read, being no input of a known format: {listed(skipped)}."] if skipped else []
-    return replace(case, sources=tuple(sources), warnings=(*case.warnings, *notes))
+    case = replace(case, sources=tuple(sources), warnings=(*case.warnings, *notes))
+    return with_plain_names(case, [*(file for _, found in given for file in found), *map(Path, skipped)])
 
 
 def _beside_dicom(files: Sequence[Path]) -> Part:

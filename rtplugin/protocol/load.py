@@ -245,7 +245,8 @@ def _parse(given: Typed, source: str, folder: Path) -> Protocol:
         if fault := next(reference_faults(protocol.structures), None):
             raise ValueError(fault)
         warnings += cgy_warnings(protocol.structures)
-    return replace(protocol, warnings=tuple(f"{source}: {each}" for each in warnings), encoding=encoding)
+    name = Path(source).name  # results repeat the warnings, and a folder may name the patient
+    return replace(protocol, warnings=tuple(f"{name}: {each}" for each in warnings), encoding=encoding)
 
 
 def _parse_toml(text: str, source: str) -> dict[str, Any] | None:

@@ -116,3 +116,27 @@ def test_of_the_conversions_only_dicom_and_the_case_file_name_the_patient(here):
     for target in ("nifti --to nifti", "trots.mat --no-problem", "case.h5", "dicom"):
         assert not identity_in(command(f"convert study case.h5 -o out/{target}").encode())
     assert {name for name in identifying_files("out") if not name.endswith(".dcm")} == {"case.h5"}
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_files_and_folders_that_are_named_after_the_patient(here, packed):
+    study = Path("Brackwater's cases/quillfeather_ODALYS 1947-03-29").absolute()
+    write_study(study)
+    (study / "rtstruct.dcm").rename(study / "RS.ZX90417.Plan 1.dcm")
+    (study / "Letter OQuillfeather.txt").write_text("notes")
+    shutil.copy(STORED / "case.h5", matrix := study.with_name("ZX-90417_dij.h5"))
+    study.with_name("p.toml").write_text(PROTOCOL + 'goals = "Dmax <= 4500 Gy"')
+    study = shutil.make_archive(study, "zip", study) if packed else study
+    plan = rtplugin.optimize(rtplugin.load_case(study, matrix), matrix.with_name("p.toml"))
+    plan.save("out")
+    result = result_in(Path("out"))
+    names = [each["name"] for each in result["inputs"]]
+    assert names == ["[patient]_[patient] [patient]" + ".zip" * packed, "[patient]_dij.h5"]
+    told = " ".join(result["warnings"])
+    assert "Letter O[patient].txt" in told and "those in [patient]_" in told and "p.toml: " in told
+    assert sorted(identifying_files("out")) == ["rtdose.dcm", "rtplan.dcm"] and "ODALYS" not in told
+
+
+def test_a_pseudonym_is_kept(here):
+    write_study(Path("ZX-90417"), PatientIdentityRemoved="YES")
+    assert rtplugin.load_case("ZX-90417").sources[0].name == "ZX-90417"
