@@ -59,7 +59,7 @@ class Geometry:
         voxels, points_mm = self._dosed
         beams, dosed = self.engine.fields(angles_deg, points_mm, threads, beamlets)
         matrix = on_grid(dosed, voxels, self.unlit.grid)
-        return replace(self.case, influence=replace(self.unlit, matrix=matrix), beams=beams)
+        return replace(self.case, influence=replace(self.unlit, held=matrix), beams=beams)
 
     def fault(self, gantry_deg: float, couch_deg: float) -> str:
         """Why no such beam can be given or computed, with the remedy; or nothing."""

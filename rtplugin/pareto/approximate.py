@@ -17,6 +17,7 @@ from rtplugin.protocol import Protocol, ProtocolLike, as_protocol
 from rtplugin_converters.case import Case
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import Floats
+from rtplugin_converters.identity import study_sha256
 from rtplugin_solver.problem import Estimate, Linear
 
 FEWEST, MOST = 2, 8  # objectives
@@ -72,14 +73,20 @@ def pareto_surface(
     if most == count:  # the first plan has only set the scale
         del search.sandwich.values[0], search.fluences[0]
     gap, weights, shares = search.sandwich.widest_gap()
-    while gap > enough and len(search.fluences) < most:
+    while gap > enough and len(search.fluences) < most and not task.is_out_of_time:
         tell(gap)
         if not search.add(weights, shares):
             break
         gap, weights, shares = search.sandwich.widest_gap()
-    if gap > enough and plans is None:
-        task.warnings.append(f"An error of {enough:.1%} was not reached. Allow more plans, or more time.")
-    return Surface(case, task, search.sandwich, np.array(search.fluences), gap, task.seconds)
+    found = f"{len(search.fluences)} of {plans} plans" if plans else f"{len(search.fluences)} plans"
+    if task.is_out_of_time:
+        task.warnings.append(f"The time limit stopped the search after {found}. Allow more time.")
+    elif gap > enough and len(search.fluences) < most:
+        task.warnings.append(f"The search ended after {found}, as the next solve found no optimum.")
+    elif gap > enough and plans is None:
+        task.warnings.append(f"An error of {enough:.1%} was not reached. Allow more plans.")
+    fluences = np.array(search.fluences)
+    return Surface(case, task, search.sandwich, fluences, gap, task.seconds, study_sha256(case))
 
 
 def trade_off(protocol: Protocol) -> Protocol:
