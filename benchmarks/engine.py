@@ -29,7 +29,7 @@ structures.OuterTarget.dose = [40, 50, 60]
 def ours(case: Case) -> Case:
     """From the CT and the structures, with all set-up."""
     assert PROTOCOL.beams
-    return set_up(case, PROTOCOL, PROTOCOL.beams).irradiated(PROTOCOL.beams.angles_deg)
+    return set_up(case, PROTOCOL, PROTOCOL.beams).irradiated(PROTOCOL.beams.aims)
 
 
 def uniform_dose(case: Case, points_mm: Floats) -> Floats:

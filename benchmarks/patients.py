@@ -52,7 +52,7 @@ def multiplied_out(case: Case, cut: float = CUT) -> Case:
     """With our engine's matrix as an ordinary one, without its smallest entries."""
     protocol = parse_protocol(GOALS)
     assert protocol.beams
-    lit = set_up(case, protocol, protocol.beams).irradiated(protocol.beams.angles_deg, 2)
+    lit = set_up(case, protocol, protocol.beams).irradiated(protocol.beams.aims, 2)
     assert lit.influence
     local, spread = lit.influence.factors.local, lit.influence.factors.spread
     count, least, blocks = spread.shape[1], cut * local[:, : spread.shape[1]].max(), []

@@ -13,20 +13,20 @@ from rtplugin.dose_engine.engine import Engine, on_grid
 from rtplugin.dose_engine.kernel import Kernel
 from rtplugin.dose_engine.lattice import gaussian
 from rtplugin.dose_engine.view import SOURCE_AXIS_MM
-from rtplugin.protocol.requests import BeamSetup
+from rtplugin.protocol.requests import Aim, BeamSetup
 from rtplugin_converters.case import Beam, Influence
 from rtplugin_converters.dicom.export import write_study
 from rtplugin_converters.geometry import Floats, Grid
 from sample_data.phantom import CT_GRID, body, make_phantom, target
 
 DOSE_GRID = Grid(-141.0 + 4.5 * np.arange(65), -106.0 + 4.0 * np.arange(51), -46.0 + 6.0 * np.arange(19))
-SETUP = BeamSetup(gantry_deg=(0, 50, 105, 155, 205, 255, 310), beamlet_mm=10, margin_mm=2)
+SETUP = BeamSetup(tuple(map(Aim, (0, 50, 105, 155, 205, 255, 310))), beamlet_mm=10, margin_mm=2)
 FRACTIONS = 25
 SMALLEST_ENTRY_GY = 1e-3
 MAT_HEADER = b"MATLAB 5.0 MAT-file, the rtplugin sample".ljust(116)  # SciPy's own holds the date
 
 
-def _primary_only(depth_mm: Floats, distance_mm: Floats) -> list[Floats]:
+def _primary_only(depth_mm: Floats, distance_mm: Floats, density: Floats) -> list[Floats]:
     build_up = -np.expm1(-depth_mm / 3.6)
     return [build_up * np.exp(-0.0035 * depth_mm) * (SOURCE_AXIS_MM / distance_mm) ** 2]
 
@@ -44,7 +44,7 @@ def make_sample(folder: Path) -> None:
     z, y, x = np.meshgrid(DOSE_GRID.z_mm, DOSE_GRID.y_mm, DOSE_GRID.x_mm, indexing="ij")
     inside = np.ravel([shapely.contains_xy(body(at).buffer(2), x[0], y[0]) for at in DOSE_GRID.z_mm])
     points_mm = np.column_stack([x.ravel(), y.ravel(), z.ravel()])[inside]
-    beams, matrix = engine.fields(SETUP.angles_deg, points_mm)
+    beams, matrix = engine.fields(SETUP.aims, points_mm)
     influence = Influence(on_grid(matrix, np.flatnonzero(inside), DOSE_GRID), DOSE_GRID, per_fraction=True)
     workspace = {"dij": _dij(influence, beams), "stf": _stf(beams), "pln": _pln(beams)}
     with (folder / "dij.mat").open("wb") as file:
@@ -117,7 +117,7 @@ def _pln(beams: tuple[Beam, ...]) -> dict[str, Any]:
         "machine": "Generic",
         "numOfFractions": float(FRACTIONS),
         "propStf": {
-            "gantryAngles": np.array(SETUP.gantry_deg, dtype=float),
+            "gantryAngles": np.array([beam.gantry_deg for beam in beams], dtype=float),
             "couchAngles": np.zeros(len(beams)),
             "isoCenter": np.array([beam.isocentre_mm for beam in beams]),
             "bixelWidth": beams[0].beamlet_mm,

@@ -1,6 +1,6 @@
 """The `Case`: what every reader produces and every writer and planning method consumes."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from textwrap import shorten
@@ -51,6 +51,9 @@ class Beam:
     beamlet_mm: float | None = None
     positions_mm: Floats | None = None  # (columns, 2) in the isocentre plane; spots may share a position
     radiation: str | None = None  # in lower case, such as "photons" or "protons", if the input says
+    collimator_deg: float = 0.0  # the positions turn with it
+    energy_mv: float | None = None
+    is_flattened: bool = True
 
     def __repr__(self) -> str:
         return f"<Beam: gantry {self.gantry_deg}, couch {self.couch_deg}, {len(self.columns):,} beamlets>"
@@ -85,6 +88,11 @@ class Influence:
     scenarios: tuple[sparse.csr_array, ...] = ()  # under errors or in other phases; each shaped like `matrix`
     layout: Lookup | Scattered | None = None
     generic: bool = False  # computed for a beam that models no commissioned machine
+    # From weights to the dose in each row, where the matrix only comes near that. No file holds it.
+    final: Callable[[Floats], Floats] | None = None
+
+    def dose(self, weights: Floats) -> Floats:
+        return self.final(weights) if self.final else self.factors @ weights
 
     @cached_property
     def factors(self) -> Factored:

@@ -17,12 +17,16 @@ class ControlPoints:
     """From each point to the next, everything moves linearly with the MU."""
 
     mu: Floats  # cumulative from 0, for one fraction
-    leaves_mm: Floats  # (points, 2, pairs): the bank on the -X side first, and pairs from -Y to +Y
+    leaves_mm: Floats  # (points, 2, pairs): the bank on the -X side first, and pairs from -Y to +Y, if any
     boundaries_mm: Floats  # of the pairs
     mu_per_minute: float
     machine: str
     is_dynamic: bool  # whether anything moves while the beam is on
     gantry_deg: Floats | None = None  # of an arc: rising if it turns clockwise, with no jump at 360
+    # Each of these only if it moves. The beam has its first value.
+    collimator_deg: Floats | None = None
+    couch_deg: Floats | None = None
+    jaws_mm: Floats | None = None  # (points, 2, 2): along X, then along Y; infinite where there are none
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +39,9 @@ class TreatmentBeam:
     is_photon: bool = False  # false if the input does not say
     energy_mv: float | None = None
     points: ControlPoints | None = None  # an ideal fluence has none
+    collimator_deg: float = 0.0
+    is_flattened: bool = True
+    name: str = ""  # what messages call it, if it was read
 
     @property
     def mu(self) -> float:
@@ -49,8 +56,12 @@ def open_field(beam: Beam) -> TreatmentBeam | None:
         return None
     low = (beam.positions_mm.min(axis=0) - beam.beamlet_mm / 2).tolist()
     high = (beam.positions_mm.max(axis=0) + beam.beamlet_mm / 2).tolist()
+    place = beam.gantry_deg, beam.couch_deg, beam.isocentre_mm
     jaws_mm = (low[0], high[0]), (low[1], high[1])
-    return TreatmentBeam(beam.gantry_deg, beam.couch_deg, beam.isocentre_mm, *jaws_mm, bool(beam.radiation))
+    is_photon = bool(beam.radiation or beam.energy_mv)
+    return TreatmentBeam(
+        *place, *jaws_mm, is_photon, beam.energy_mv, None, beam.collimator_deg, beam.is_flattened
+    )
 
 
 def open_fields(beams: Sequence[Beam]) -> list[TreatmentBeam]:

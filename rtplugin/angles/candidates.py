@@ -19,7 +19,7 @@ from rtplugin.model.uncertainty import uncertainty_set
 from rtplugin.planning.plan import Plan
 from rtplugin.planning.preparation import regions_of, require_structures, unused_beams
 from rtplugin.protocol import Protocol
-from rtplugin.protocol.requests import BeamSetup
+from rtplugin.protocol.requests import Aim, BeamSetup
 from rtplugin.structures.derived import with_derived
 from rtplugin_converters.case import Beam, Case, Influence
 from rtplugin_converters.errors import InputError
@@ -69,13 +69,15 @@ class Candidates:
 @dataclass(frozen=True, eq=False)
 class ComputedBeams(Candidates):
     geometry: Geometry
-    couch_deg: float
+
+    def _aim(self, gantry_deg: float) -> Aim:
+        return self.geometry.engine.setup.unturned._replace(gantry_deg=gantry_deg)
 
     @cached_property
     def places_deg(self) -> Floats:
         """A linac sets no finer angle. Those next to a beam that cannot be given or computed are left out."""
         tested_deg, places_deg = np.arange(0, 360, TESTED_DEG), np.arange(3600) / 10
-        faults = [self.geometry.fault(angle, self.couch_deg) for angle in tested_deg]
+        faults = [self.geometry.fault(self._aim(angle)) for angle in tested_deg]
         faulty_deg = tested_deg[np.array(faults) != ""]
         places_deg = places_deg[(apart_deg(places_deg[:, None], faulty_deg) >= TESTED_DEG).all(axis=1)]
         if len(places_deg) < MOST_COMPUTED:
@@ -84,11 +86,10 @@ class ComputedBeams(Candidates):
 
     def fields_at(self, samples: Sequence[Samples]) -> Callable[[float], Field]:
         points_mm = np.concatenate([each.points_mm for each in samples])
-        return lambda place: self.geometry.engine.field(place, self.couch_deg, points_mm)
+        return lambda place: self.geometry.engine.field(self._aim(place), points_mm)
 
     def planned(self, choice: Choice, planner: Solve, threads: int) -> Plan:
-        angles_deg = [(place, self.couch_deg) for place in choice]
-        plan = planner(self.geometry.irradiated(angles_deg, threads))
+        plan = planner(self.geometry.irradiated([*map(self._aim, choice)], threads))
         return replace(plan, warnings=(*plan.warnings, *self.geometry.warnings))
 
 
@@ -160,16 +161,16 @@ def candidates_for(
         setup = protocol.beams or BeamSetup()
         if not 1 <= beams <= MOST_COMPUTED:
             raise InputError(f"A search places 1 to {MOST_COMPUTED} beams, not {beams}.")
-        if len(set(setup.couch_deg)) > 1:
-            raise InputError(f"{protocol.source}: a search turns only the gantry. Give one `couch` angle.")
-        if len(setup.gantry_deg) == beams:
-            starts.append(np.array(setup.gantry_deg))
-        elif setup.gantry_deg:
+        if len({aim[1:] for aim in setup.aims}) > 1:
+            raise InputError(
+                f"{protocol.source}: a search turns only the gantry. Give one of each other key."
+            )
+        if len(setup.aims) == beams:
+            starts.append(np.array([aim.gantry_deg for aim in setup.aims]))
+        elif setup.aims:
             warnings.append(f"The protocol's `gantry` is not used: its number of angles is not {beams}.")
         geometry = set_up(case, protocol, setup)
-        candidates = ComputedBeams(
-            geometry.case, geometry.unlit, geometry.regions, geometry, setup.couch_deg[0]
-        )
+        candidates = ComputedBeams(geometry.case, geometry.empty, geometry.regions, geometry)
     if protocol.uncertainty:  # trials leave scenarios out, so only the closing solves would miss them
         uncertainty_set(protocol, protocol.uncertainty, candidates.influence)
     return candidates, [candidates.nearest(start) for start in starts]

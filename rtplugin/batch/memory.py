@@ -27,13 +27,13 @@ def memory_estimate(files: Collection[Path]) -> float:
 
 def beams_estimate(case: Case, protocol: Protocol) -> float:
     """The bytes that `[beams]` adds to that."""
-    if case.influence or not protocol.beams or not protocol.beams.angles_deg:
+    if case.influence or not protocol.beams or not protocol.beams.aims:
         return 0.0
     geometry = set_up(case, protocol, protocol.beams)
-    entries, beamlets = geometry.matrix_size(protocol.beams.angles_deg)
+    entries, beamlets = geometry.matrix_size(protocol.beams.aims)
     if protocol.delivery:  # the leaves get a second, wider matrix, and arcs one with four times the angles
         entries *= 7 if protocol.beams.arcs else 2.5
-    return ENTRY_BYTES * entries + PAIR_BYTES * beamlets**2 + VOXEL_BYTES * geometry.unlit.grid.size
+    return ENTRY_BYTES * entries + PAIR_BYTES * beamlets**2 + VOXEL_BYTES * geometry.empty.grid.size
 
 
 def _unpacked_bytes(file: Path) -> int:

@@ -1,31 +1,28 @@
 """Arcs, fitted to the ideal dose of fixed beams along them.
 
-The steps interpolate between matrices at a few angles. What that misses of the dose at the true angles is fed
-back, at the voxels that decide. The others' true dose is computed once, for the result.
+The steps interpolate between matrices at a few angles. What that misses of the final dose is fed back.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from rtplugin.delivery.field import Field, fields_of
 from rtplugin.delivery.linac import Linac
 from rtplugin.delivery.technique import Modulated
 from rtplugin.delivery.vmat import Rotation, gantry_angles
+from rtplugin.dose_engine.final import DeliveredDose
 from rtplugin.dose_engine.geometry import Geometry
 from rtplugin.dose_engine.lattice import Lattice
 from rtplugin.methods.task import Outcome, Task
 from rtplugin.protocol.requests import Arc
 from rtplugin.results.delivery import Delivery
-from rtplugin_converters.case import Beam
 from rtplugin_converters.errors import InputError
+from rtplugin_converters.factored import Factored
 from rtplugin_converters.geometry import Floats
 from rtplugin_converters.part import named_inputs
 from rtplugin_converters.treatment import ControlPoints
@@ -34,16 +31,7 @@ SECTOR_DEG = 10.0
 USUAL_SECONDS = 150.0  # for a full turn
 WEIGHT_PER_GY = 4.0  # of the highest dose: the time that is not set allows the MU of so much open beam
 NEARLY_ALL = 0.95  # of the MU that are allowed
-ROUNDS, STEPS = (7, 2, 2), 40  # after each count of rounds, the dose is computed at the true angles
-ANGLES_AT_A_TIME = 4
-
-
-class _Trial(NamedTuple):
-    score: tuple[float, ...]  # once it is dimmed by the factor
-    factor: float
-    values: Floats
-    doses_gy: Floats  # by (voxel, arc), at the true angles
-    is_known: NDArray[np.bool_]  # of each voxel
+ROUNDS, STEPS = (7, 2, 2), 40  # after each count of rounds, the final dose is computed
 
 
 class Arcs(Linac):
@@ -62,13 +50,11 @@ class Arcs(Linac):
             raise InputError(
                 f"{source}: the gantry needs {least_seconds:.1f} s for the arcs. Raise `max_seconds`."
             )
-        self.sectors_deg = [
-            [(angle % 360, arc.couch_deg) for angle in _sectors_deg(arc)] for arc in self.arcs
-        ]
-        self.angles_deg = sorted({angles for own in self.sectors_deg for angles in own})
+        self.sectors = [[arc.at(angle) for angle in _sectors_deg(arc)] for arc in self.arcs]
+        self.aims = list(dict.fromkeys(aim for own in self.sectors for aim in own))
         self._outline(self.geometry)
         for number, arc in enumerate(self.arcs, 1):
-            low, high = sorted((arc.start_deg - 180, arc.start_deg - 180 + arc.turn_deg))
+            low, high = sorted((arc.start.gantry_deg - 180, arc.start.gantry_deg - 180 + arc.turn_deg))
             if math.floor(low / 360 + 1e-9) != math.floor(high / 360 - 1e-9):
                 task.warnings.append(
                     f"Arc {number} turns {'clockwise' if arc.turn_deg > 0 else 'anticlockwise'} through 180 "
@@ -87,9 +73,7 @@ class Arcs(Linac):
 
     def _outline(self, geometry: Geometry) -> None:
         """One lattice for all angles, and each arc's field in it. Fields that are too wide take turns."""
-        seen_mm = np.vstack(
-            [self.engine.covering(self.engine.view(*a)).positions_mm for a in self.angles_deg]
-        )
+        seen_mm = np.vstack([self.engine.covering(self.engine.view(a)).positions_mm for a in self.aims])
         cell_mm, first = self.engine.beamlet_mm, self.task.case.beams[0]
         x_mm, y_mm = (np.arange(axis.min(), axis.max() + cell_mm / 2, cell_mm) for axis in seen_mm.T)
         name, most = f"{self.task.protocol.source}: the arc", max(int(self.machine.span_mm / cell_mm), 1)
@@ -124,10 +108,10 @@ class Arcs(Linac):
 
     def _fitted(self, outcome: Outcome) -> tuple[Task, Floats, Delivery]:
         assert self.geometry
-        old, lattices = self.task, [self.lattice] * len(self.angles_deg)
-        task = self._task(self.geometry.irradiated(self.angles_deg, old.settings.threads, lattices))
+        old, lattices = self.task, [self.lattice] * len(self.aims)
+        task = self._task(self.geometry.irradiated(self.aims, old.settings.threads, lattices))
         rows = task.model.dosed
-        ideal_gy = (old.influence.factors @ outcome.solution.x)[rows]
+        ideal_gy = old.influence.dose(outcome.solution.x)[rows]
         restoration = self._restoration(task, outcome, lambda matrix: matrix.operator @ ideal_gy)
         if not self.setup.max_seconds:
             needed_mu = WEIGHT_PER_GY * float(ideal_gy.max()) * self.mu_per_x
@@ -138,50 +122,32 @@ class Arcs(Linac):
         first_gy = (task.model.packed @ plan.delivered(plan.values))[is_high]
         plan.values = plan.dimmed(plan.values, ideal_gy[is_high].sum() / first_gy.sum())
 
-        def corrected(values: Floats, doses_gy: Floats, is_known: NDArray[np.bool_]) -> _Trial:
-            x = plan.delivered(values)
-            restoration.correct(missed_gy := is_known * (doses_gy.sum(axis=1) - task.model.packed @ x))
-            factor = restoration.dimming(x)
-            restoration.correct(factor * missed_gy)
-            score = restoration.score(factor * x)
-            restoration.correct(missed_gy)
-            return _Trial(score, factor, values, doses_gy, is_known)
-
-        def true_doses(values: Floats, is_wanted: NDArray[np.bool_]) -> Floats:
-            doses_gy, points_mm = np.zeros((len(rows), len(rotations))), task.model.positions_mm(rows)
-            doses_gy[is_wanted] = self._true_doses(
-                rotations, plan.control_points(values), points_mm[is_wanted]
-            )
-            return doses_gy
-
-        tried: list[_Trial] = []
-        for rounds in ROUNDS:
-            plan.values = restoration.restored(plan, rounds, STEPS, is_fitted=False)
-            is_watched = restoration.watched(plan.delivered(plan.values))
-            tried.append(corrected(plan.values, true_doses(plan.values, is_watched), is_watched))
-            if not any(tried[-1].score[:-1]) or task.seconds >= task.settings.time_limit:
-                break
-        best = min(tried, key=lambda each: each.score)
-        whole_gy = best.doses_gy + true_doses(best.values, ~best.is_known)
-        factor = corrected(best.values, whole_gy, np.ones(len(rows), bool)).factor
-        points = plan.control_points(plan.dimmed(best.values, factor))
-        doses_gy = np.zeros((task.influence.grid.size, len(rotations)))
-        doses_gy[rows] = factor * whole_gy
-
-        x = np.array([own.mu[-1] for own in points]) / self.mu_per_x
         beams = [
-            Beam(np.array([number]), arc.start_deg, arc.couch_deg, self.engine.isocentre_mm)
-            for number, arc in enumerate(self.arcs)
+            replace(
+                task.case.beams[self.aims.index(own[0])],
+                gantry_deg=arc.start.gantry_deg,
+                columns=np.array([number]),
+                positions_mm=None,
+            )
+            for number, (arc, own) in enumerate(zip(self.arcs, self.sectors, strict=True))
         ]
-        influence = replace(task.influence, held=sparse.csr_array(doses_gy / x))
-        fields = [
-            replace(field, beam=replace(beam, beamlet_mm=field.cell_mm))
-            for field, beam in zip(self.fields, beams, strict=True)
-        ]
-        final = self._task(replace(task.case, influence=influence, beams=tuple(beams)))
-        delivery = self._delivery(fields, points)
-        final.warnings += self._warnings(points, rotations)
-        return final, x, delivery
+        fields = [replace(field, beam=beam) for field, beam in zip(self.fields, beams, strict=True)]
+        task, _, delivery = self._on_final_dose(
+            task, plan, fields, restoration, ROUNDS, STEPS, is_fitted=False
+        )
+        final = task.case.influence and task.case.influence.final
+        assert isinstance(final, DeliveredDose)
+
+        # Each arc is one column, which has a share of the whole dose by its MU.
+        x = np.array([beam.mu for beam in delivery.beams]) / self.mu_per_x
+        matrix = Factored.of(sparse.csr_array(np.outer(final.dose_gy, np.ones(len(x)) / x.sum())))
+        final = replace(final, columns=[beam.columns for beam in beams], matrix=matrix, x=x)
+        influence = replace(task.influence, held=matrix, final=final)
+        task = self._task(
+            replace(task.case, influence=influence, beams=tuple(replace(b, beamlet_mm=None) for b in beams))
+        )
+        task.warnings += self._warnings([beam.points for beam in delivery.beams if beam.points], rotations)
+        return task, x, delivery
 
     def _warnings(self, points: Sequence[ControlPoints], rotations: Sequence[Rotation]) -> list[str]:
         """Time is shared equally, so it is short once most MU are given in intervals that have no more."""
@@ -200,7 +166,7 @@ class Arcs(Linac):
 
     def _rotation(self, number: int) -> Rotation:
         arc, field = self.arcs[number], self.fields[number]
-        own = np.array([*map(self.angles_deg.index, self.sectors_deg[number])])
+        own = np.array([*map(self.aims.index, self.sectors[number])])
         mixing = (1 - np.abs(_sectors_deg(arc)[:, None] - gantry_angles(arc)) / SECTOR_DEG).clip(0)
         sectors = [
             Field(
@@ -214,27 +180,6 @@ class Arcs(Linac):
         interval_seconds = share * self.seconds / (mixing.shape[1] - 1)
         most_mu = share * (self.setup.max_mu or math.inf)
         return Rotation(arc, sectors, mixing, interval_seconds, most_mu)
-
-    def _true_doses(
-        self, rotations: Sequence[Rotation], arcs: Sequence[ControlPoints], points_mm: Floats
-    ) -> Floats:
-        """By (point, arc), with each control point's fluence at its own angle."""
-        weights: dict[tuple[float, float], Floats] = defaultdict(
-            lambda: np.zeros((len(self.lattice), len(self.arcs)), np.float32)
-        )
-        for number, points in enumerate(arcs):
-            rotation, matrix = rotations[number], self.fields[number].fluence_matrix(len(self.lattice))
-            for angle_deg, opened in zip(rotation.gantry_deg, rotation.by_point(points), strict=True):
-                angles_deg = round(angle_deg % 360, 6), self.arcs[number].couch_deg
-                weights[angles_deg][:, number] += matrix @ opened / self.mu_per_x
-        doses_gy, every = np.zeros((len(points_mm), len(self.arcs))), list(weights) * bool(len(points_mm))
-        for first in range(0, len(every), ANGLES_AT_A_TIME):
-            some = every[first : first + ANGLES_AT_A_TIME]
-            _, dosed = self.engine.fields(
-                some, points_mm, self.task.settings.threads, [self.lattice] * len(some)
-            )
-            doses_gy += dosed @ np.vstack([weights[angles_deg] for angles_deg in some])
-        return doses_gy
 
 
 def _sectors_deg(arc: Arc) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from rtplugin.delivery.machine import Machine
+from rtplugin.machine.machine import Machine
 from rtplugin.metrics.complexity import LeafRows, leaf_rows
 from rtplugin_converters.case import Beam
 from rtplugin_converters.errors import InputError
@@ -81,7 +81,8 @@ class Field:
         return sparse.csr_array((values, places), (columns, self.may_open.size + 1))
 
     def control_points(self, mu: Floats, strips_mm: Floats, mu_per_minute: float) -> ControlPoints:
-        """From positions by (point, bank, strip). The other pairs stay shut, behind the Y jaws."""
+        """From the beam's edges by (point, bank, strip). The other pairs stay shut, behind the Y jaws."""
+        strips_mm = strips_mm - self._tips_mm
         machine, left_mm = self.machine, strips_mm[:, 0].round(DECIMALS)
         right_mm = np.maximum(strips_mm[:, 1], left_mm + machine.least_gap_mm).round(DECIMALS)
         leaves_mm = np.full((len(mu), 2, len(machine.boundaries_mm) - 1), self.x_edges_mm[0].round(DECIMALS))
@@ -92,7 +93,7 @@ class Field:
     def opened(self, points: ControlPoints) -> Floats:
         """By interval: the MU for which each cell is open, as an exact mean over its width; then all MU."""
         pairs = self.pairs[np.unique(self.strip_of_pair, return_index=True)[1]]
-        passed = (points.leaves_mm[..., pairs, None] - self.x_edges_mm[:-1]) / self.cell_mm
+        passed = ((points.leaves_mm + self._tips_mm)[..., pairs, None] - self.x_edges_mm[:-1]) / self.cell_mm
         share = passed.clip(0, 1)
         integral, moves = share * (passed - share / 2), np.diff(passed, axis=0)
         mean = np.divide(np.diff(integral, axis=0), moves, out=share[:-1].copy(), where=np.abs(moves) > 1e-9)
@@ -109,13 +110,19 @@ class Field:
         )
         return float(np.maximum(beam_on, moving).sum())
 
-    def treatment_beam(self, points: ControlPoints, energy_mv: float | None) -> TreatmentBeam:
+    def treatment_beam(self, points: ControlPoints) -> TreatmentBeam:
         beam, (left, *_, right), (low, *_, high) = self.beam, self.x_edges_mm, self.y_edges_mm
         assert beam.gantry_deg is not None and beam.couch_deg is not None and beam.isocentre_mm
+        place = beam.gantry_deg, beam.couch_deg, beam.isocentre_mm
         jaws_mm = (left, right) if self.machine.x_jaws else None, (low, high)
         return TreatmentBeam(
-            beam.gantry_deg, beam.couch_deg, beam.isocentre_mm, *jaws_mm, True, energy_mv, points
+            *place, *jaws_mm, True, beam.energy_mv, points, beam.collimator_deg, beam.is_flattened
         )
+
+    @property
+    def _tips_mm(self) -> Floats:
+        """By bank: from a leaf's position to the edge of the beam."""
+        return self.machine.leaf_offset_mm * np.array([[-1.0], [1.0]])
 
     def _edges_mm(self, centres_mm: Floats) -> Floats:
         return (centres_mm[0] + self.cell_mm * (np.arange(len(centres_mm) + 1) - 0.5)).round(DECIMALS)
@@ -165,7 +172,7 @@ def _require_fit(field: Field, name: str, is_computed: bool) -> None:
             f"{name} has beamlets of {field.cell_mm:g} mm whose edges, from {field.y_edges_mm[0]:g} mm, do "
             f"not fit the leaves of {machine.name}, of {widths} mm. {remedy}, or choose another `machine`."
         )
-    if not machine.least_gap_mm < field.width_mm <= machine.span_mm + SAME_MM:
+    if not machine.least_opening_mm < field.width_mm <= machine.span_mm + SAME_MM:
         raise InputError(
             f"{name} has a field {field.width_mm:g} mm wide, which the leaves of {machine.name} cannot form. "
             "Use another beamlet size."

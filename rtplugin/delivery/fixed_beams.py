@@ -20,6 +20,7 @@ from rtplugin.model.criteria import (
     fluence_criteria,
     fluence_limit,
 )
+from rtplugin.protocol.requests import Aim
 from rtplugin.results.delivery import Delivery
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import Floats
@@ -72,8 +73,10 @@ class FixedBeams(Linac):
         fields, old = self._fields(), self.task
         beams = tuple(field.beam for field in fields)
         if self.geometry:
-            angles_deg = [(beam.gantry_deg or 0.0, beam.couch_deg or 0.0) for beam in beams]
-            task = self._task(self.geometry.irradiated(angles_deg, old.settings.threads, self.rectangles))
+            aims = [
+                Aim(b.gantry_deg or 0.0, b.couch_deg or 0.0, b.collimator_deg, b.isocentre_mm) for b in beams
+            ]
+            task = self._task(self.geometry.irradiated(aims, old.settings.threads, self.rectangles))
             task.criteria = [*task.criteria, *fluence_criteria(old.protocol, beams, task.columns, 1)]
         else:
             task = self._task(replace(old.case, beams=beams))
@@ -82,10 +85,18 @@ class FixedBeams(Linac):
         technique = TECHNIQUES[self.setup.technique](fields, self.setup)
         wanted_mu = [field.by_strip(field.rows.fluence_yx(ideal * self.mu_per_x)) for field in fields]
         plan = Modulated(technique.modulations(wanted_mu), task.columns, self.mu_per_x)
-        restoration = self._restoration(task, outcome, lambda matrix: matrix @ ideal)
-        values = restoration.restored(plan, technique.rounds, technique.steps)
-        task.warnings += self._warnings(task, x := plan.delivered(values))
-        return task, x, self._delivery(fields, plan.control_points(values))
+        ideal_gy = old.influence.dose(outcome.solution.x)[task.model.dosed]
+        restoration = self._restoration(task, outcome, lambda matrix: matrix.operator @ ideal_gy)
+        if self.geometry:
+            restoration.correct(ideal_gy - task.model.packed @ ideal)
+            task, x, delivery = self._on_final_dose(
+                task, plan, fields, restoration, (technique.rounds, 3, 3), technique.steps
+            )
+        else:
+            values = restoration.restored(plan, technique.rounds, technique.steps)
+            x, delivery = plan.delivered(values), self._delivery(fields, plan.control_points(values))
+        task.warnings += self._warnings(task, x)
+        return task, x, delivery
 
     def _rectangle(self, field: Field, geometry: Geometry) -> Lattice:
         """All that the jaws leave in sight. With no X jaws, that is as wide as the patient."""

@@ -4,15 +4,17 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from rtplugin.delivery.field import Field
-from rtplugin.delivery.machine import load_machine
 from rtplugin.delivery.restoration import Held, IdealDose, Restoration, is_kept
+from rtplugin.delivery.technique import Modulated
 from rtplugin.dose_engine.aim import misaimed
-from rtplugin.dose_engine.geometry import Geometry
+from rtplugin.dose_engine.final import DeliveredDose, Treatment
+from rtplugin.dose_engine.geometry import Geometry, with_machine
+from rtplugin.dose_engine.kernel import MU_PER_WEIGHT
+from rtplugin.machine.machine import load_machine
 from rtplugin.methods.dose_volume.ranks import Entry, usual_ranks
 from rtplugin.methods.dose_volume.safeguards import dose_ceilings
 from rtplugin.methods.dose_volume.tails import always_holds
@@ -24,14 +26,13 @@ from rtplugin.model.criteria import (
 )
 from rtplugin.model.matrix import PlanningModel
 from rtplugin.results.delivery import Delivery
-from rtplugin_converters.case import Case, Source
+from rtplugin_converters.case import Case
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import Floats
 from rtplugin_converters.part import named_inputs
-from rtplugin_converters.read import sha256
 from rtplugin_converters.treatment import ControlPoints, is_particles, open_field
 
-GENERIC_MU_PER_WEIGHT = 100.0  # 1 cGy for each MU
+CORRECTIONS = 3  # of the dose, after the last round, until it keeps the limits
 LIKELY_CGY_PER_MU = 0.2, 5.0  # at the hottest point of an open field
 LEAST_BEAM_MU = 1.0
 
@@ -43,13 +44,11 @@ class Linac(ABC):
         assert task.protocol.delivery
         self.task, self.geometry, self.setup = task, geometry, task.protocol.delivery
         setup = self.setup
-        self.machine = load_machine(setup.machine)
-        if isinstance(setup.machine, Path):
-            sources = (*task.case.sources, Source(setup.machine.name, sha256(setup.machine)))
-            task.case = replace(task.case, sources=sources)
+        self.machine = geometry.machine if geometry else load_machine(task.protocol.machine)
+        task.case = with_machine(task.case, task.protocol.machine)
         _require_photon_beams(task)
         # The solver's weights are for the whole course.
-        self.mu_per_x = (setup.mu_per_weight or GENERIC_MU_PER_WEIGHT) / (task.fractions or 1)
+        self.mu_per_x = (setup.mu_per_weight or MU_PER_WEIGHT) / (task.fractions or 1)
         self._lay_out()
         _require_calibration(task)
         task.warnings += _unlikely_output(task, setup.mu_per_weight) if setup.mu_per_weight else []
@@ -63,12 +62,17 @@ class Linac(ABC):
         """Those that lie on the task's own beamlets."""
         return start
 
-    def delivered(self, outcome: Outcome) -> tuple[Task, Outcome, Delivery]:
+    def delivered(self, ideal: Task, outcome: Outcome) -> tuple[Task, Outcome, Delivery]:
         """The task on the fields' own matrix, and the outcome with the delivered weights."""
+        self.task = ideal
         task, x, delivery = self._fitted(outcome)
-        is_given = self.setup.mu_per_weight
-        whose = "the given `mu_per_weight`" if is_given else "a generic beam of 1 cGy for each MU"
-        task.warnings.append(f"The MU belong to {whose}, and are those of no commissioned machine.")
+        if self.setup.mu_per_weight or self.machine.generic:
+            whose = (
+                "the given `mu_per_weight`"
+                if self.setup.mu_per_weight
+                else "a generic beam of 1 cGy for each MU"
+            )
+            task.warnings.append(f"The MU belong to {whose}, and are those of no commissioned machine.")
         task.warnings += [
             f"Beam {number} has {beam.mu:.2g} MU, too few for a linac to give. The plan may do without it."
             for number, beam in enumerate(delivery.beams, 1)
@@ -106,21 +110,63 @@ class Linac(ABC):
         return Restoration(task, ideal, _held(self.task, outcome, constraints), _limits(task, outcome))
 
     def _delivery(self, fields: Sequence[Field], points: Sequence[ControlPoints]) -> Delivery:
-        is_6_mv = self.geometry and self.geometry.engine.setup.kernel == "6MV"
         pairs = list(zip(fields, points, strict=True))
         return Delivery(
             self.setup.technique,
             self.machine.name,
-            tuple(field.treatment_beam(own, 6 if is_6_mv else None) for field, own in pairs),
+            tuple(field.treatment_beam(own) for field, own in pairs),
             tuple(field.seconds(own) for field, own in pairs),
         )
+
+    def _on_final_dose(
+        self,
+        task: Task,
+        plan: Modulated,
+        fields: Sequence[Field],
+        restoration: Restoration,
+        schedule: Sequence[int],
+        steps: int,
+        is_fitted: bool = True,
+    ) -> tuple[Task, Floats, Delivery]:
+        """After each count of rounds, the dose of the control points corrects that of the matrix."""
+        assert self.geometry
+        patient, model = self.geometry.patient, self.geometry.engine.model
+        treatment = Treatment(patient.cone(task.settings.threads), self.machine, patient.position)
+        times = MU_PER_WEIGHT / self.mu_per_x  # a `mu_per_weight` of the user's own calibrates the beam anew
+
+        def corrected(values: Floats) -> tuple[tuple[float, ...], Floats, Floats]:
+            beams, x = self._delivery(fields, plan.control_points(values)).beams, plan.delivered(values)
+            dose_gy = times * treatment.dose(beams, [model] * len(beams))
+            restoration.correct(dose_gy[task.model.dosed] - task.model.packed @ x)
+            return restoration.score(x), values, dose_gy
+
+        tried = []
+        for rounds in schedule:
+            plan.values = restoration.restored(plan, rounds, steps, is_fitted)
+            tried.append(corrected(plan.values))
+            if not any(tried[-1][0][:-1]) or task.is_out_of_time:
+                break
+        # Scaling down mends a small excess over a limit, so that counts last.
+        _, values, dose_gy = min(
+            tried, key=lambda each: (each[0][0] > 0.01, *each[0][1:-1], each[0][0], each[0][-1])
+        )
+        restoration.correct(dose_gy[task.model.dosed] - task.model.packed @ plan.delivered(values))
+        for _ in range(CORRECTIONS):
+            if (factor := restoration.dimming(plan.delivered(values))) < 1:
+                _, values, dose_gy = corrected(plan.dimmed(values, factor**1.2))
+        x, delivery = plan.delivered(values), self._delivery(fields, plan.control_points(values))
+        columns, influence = [beam.columns for beam in task.case.beams], task.influence
+        final = DeliveredDose(treatment, delivery.beams, model, columns, influence.factors, x, dose_gy, times)
+        task = task.with_offset(dose_gy - influence.factors @ x)
+        task.case = replace(task.case, influence=replace(influence, final=final))
+        return task, x, delivery
 
 
 def _limits(task: Task, outcome: Outcome) -> list[Constraint]:
     if task.protocol.method == "elastic":  # whose limits give, as goals do
         return []
     ends = [end for region in task.regions for end in prescription_ends(region, vertical=False)]
-    return [each for each in task.constraints if each.metric.of_dose] + ends * bool(outcome.implied)
+    return [each for each in task.stated_constraints if each.metric.of_dose] + ends * bool(outcome.implied)
 
 
 def _require_photon_beams(task: Task) -> None:
@@ -137,7 +183,7 @@ def _require_photon_beams(task: Task) -> None:
             f"{needs}, and {matrix} lacks some angles, isocentre, or size or position of its beamlets. Add "
             "them, as matRad's `stf` does, or leave the matrix out and use [beams]."
         )
-    if not task.influence.generic and (fault := misaimed(case)):
+    if not (task.influence.generic or task.influence.final) and (fault := misaimed(case)):
         raise InputError(f"{needs}, and in {matrix} {fault}")
 
 
@@ -149,7 +195,7 @@ def _require_calibration(task: Task) -> None:
             f"{source}: MU are for one fraction, and the input does not say how many there are. Put a line "
             "such as `fractions = 25` at the top of the protocol."
         )
-    if setup.mu_per_weight is None and not task.influence.generic:
+    if setup.mu_per_weight is None and not (task.influence.generic or task.influence.final):
         raise InputError(
             f"{source}: the matrix in {named_inputs(task.case)} has no calibration in monitor units. Under "
             "[delivery], set `mu_per_weight` to the MU that a beamlet weight of 1 stands for."
@@ -216,7 +262,7 @@ def _told(
     )
     beams = task.protocol.beams
     has_arcs = beams and beams.arcs
-    whose = f" of {len(beams.angles_deg)} fixed beams along the arcs" if beams and has_arcs else ""
+    whose = f" of {len(beams.aims)} fixed beams along the arcs" if beams and has_arcs else ""
     sentences = [
         f"The dose is that of the leaves, which are fitted to the ideal fluence{whose} and are not proved "
         "optimal. The objective, the gap and the method's own figures are those of the ideal fluence, whose "

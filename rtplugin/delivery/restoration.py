@@ -7,7 +7,6 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rtplugin.delivery.technique import Modulated
 from rtplugin.evaluation.assess import is_met
@@ -32,7 +31,6 @@ SOFTEST, STIFFENING, STIFFEST = 0.3, 2.5, 1000.0
 HIGH_DOSE = 0.9  # of the highest: where a problem names no target, this is one
 LEAST_GAIN = 0.1  # of the distance from the ideal dose, for which a round is followed by another
 DIMMINGS, CLEAR_GY = 4, 0.5
-NEAR_DMAX = 0.8  # of its bound: in a large structure, a point with less is in no danger
 MOST_VOXELS = 15_000  # outside the targets, at which each step reads the dose
 IdealDose = Callable[[Sampled], Floats]  # at some rows
 
@@ -70,17 +68,6 @@ class Restoration:
             [*map(corrected, self.limits)],
         )
         self.distance = self._distance(missed_gy)
-
-    def watched(self, x: Floats) -> NDArray[np.bool_]:
-        """The packed matrix's rows whose dose decides: those of the targets, the goals and the limits."""
-        is_watched = np.zeros(self.task.model.packed.rows, bool)
-        is_watched[self.distance[0].matrix.operator.indices] = True
-        for each in (*(goal.constraint for goal in self.held), *self.limits):
-            operator = each.rows.matrix.operator
-            if each.metric.kind == "max" and each.sign > 0 and operator.shape[0] > MOST_VOXELS:
-                operator = operator[each.rows.at(x).dose_gy >= NEAR_DMAX * each.bound]
-            is_watched[operator.indices] = True
-        return is_watched
 
     def restored(self, plan: Modulated, rounds: int, steps: int, is_fitted: bool = True) -> Floats:
         """The best values: within the limits, then by goals met in each rank, then by misses.

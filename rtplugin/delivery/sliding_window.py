@@ -63,7 +63,7 @@ class Sweep(Modulation):
             mu_per_minute,
             _travel_mu(field, mu_per_minute),
         )
-        self.gap_mu = self.travel_mu * field.machine.least_gap_mm / field.width_mm  # passes a shut pair
+        self.gap_mu = self.travel_mu * field.machine.least_opening_mm / field.width_mm  # passes a shut pair
         self.rounding_mu = ROUNDING * open_mu / wanted.shape[1]
         fluence = _without_peaks(without_leakage(field, wanted, open_mu + self.travel_mu), open_mu)
         self.lower = np.append(np.full(fluence.size, self.gap_mu), open_mu / 10)
@@ -112,7 +112,7 @@ class Sweep(Modulation):
             np.transpose([np.interp(mu, times, stops_mm) for times in bank])
             for bank in durations.cumsum(axis=2)
         )
-        left_mm = np.minimum(left_mm, stops_mm[-1] - field.machine.least_gap_mm)
+        left_mm = np.minimum(left_mm, stops_mm[-1] - field.machine.least_opening_mm)
         return field.control_points(mu, np.stack([left_mm, right_mm], axis=1), self.mu_per_minute)
 
 

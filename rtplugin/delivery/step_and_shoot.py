@@ -113,7 +113,7 @@ class Segments(Modulation):
         cells, is_unknown, starts = np.arange(len(edges_mm) - 1), ~field.may_open, ends[:, 0, :, None]
         low_mm = edges_mm[np.where(is_unknown & (cells < starts), cells + 1, 0).max(axis=-1)]
         high_mm = edges_mm[np.where(is_unknown & (cells > starts), cells, len(cells)).min(axis=-1)]
-        self.gap_mm = field.machine.least_gap_mm
+        self.gap_mm = field.machine.least_opening_mm
         self.last_mm = np.maximum(high_mm - self.gap_mm, edges_mm[0])
         low_mm = np.minimum(low_mm, self.last_mm)
         left_mm = np.minimum(edges_mm[ends[:, 0]], self.last_mm)

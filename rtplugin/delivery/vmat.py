@@ -23,7 +23,7 @@ LEAST_MU = 1e-3  # of an interval
 def gantry_angles(arc: Arc) -> Floats:
     """Of the control points, without a jump at 360."""
     count = math.ceil(abs(arc.turn_deg) / POINT_DEG - 1e-9) + 1
-    return np.linspace(arc.start_deg, arc.start_deg + arc.turn_deg, count)
+    return np.linspace(arc.start.gantry_deg, arc.start.gantry_deg + arc.turn_deg, count)
 
 
 class Rotation(Modulation):
@@ -44,7 +44,7 @@ class Rotation(Modulation):
         machine, (first_mm, *_, last_mm) = self.field.machine, self.field.x_edges_mm
         points, strips = self.shape = len(self.gantry_deg), len(self.field.may_open)
         self.step_mm, self.most_mu = 0.995 * machine.leaf_mm_per_second * interval_seconds, most_mu
-        self.gap_mm, self.last_mm = machine.least_gap_mm, last_mm - machine.least_gap_mm
+        self.gap_mm, self.last_mm = machine.least_opening_mm, last_mm - machine.least_opening_mm
         times = (np.arange(points - 1)[:, None] + SAMPLES).ravel()
         self._between = sparse.csr_array((1 - np.abs(times[:, None] - np.arange(points))).clip(0))
         self._mixing, self._point_of_sample = sparse.csr_array(mixing), times.round().astype(int)

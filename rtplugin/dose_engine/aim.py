@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from rtplugin.dose_engine.view import POSITIONS, BeamView
+from rtplugin.dose_engine.fluence import view_of
+from rtplugin.dose_engine.view import POSITIONS
 from rtplugin.model.matrix import PlanningModel
 from rtplugin_converters.case import Case
 
@@ -26,7 +27,7 @@ def misaimed(case: Case, allowed_mm: float = 4.0) -> str:
     for number, (beam, pick) in enumerate(zip(case.beams, picks, strict=True), 1):
         assert beam.isocentre_mm and beam.positions_mm is not None and beam.beamlet_mm
         lit = np.flatnonzero(totals[first : first + len(pick)])
-        view = BeamView(beam.isocentre_mm, beam.gantry_deg or 0, beam.couch_deg or 0, position)
+        view = view_of(beam, position)
         found_mm = view.project(moments[first + lit] / totals[first + lit, None])
         off_mm = np.median(np.linalg.norm(found_mm - beam.positions_mm[pick[lit]], axis=1)) if len(lit) else 0
         if off_mm > max(allowed_mm, beam.beamlet_mm / 2, voxel_mm / 2):

@@ -49,7 +49,7 @@ def require_inside(regions: Sequence[Region], matter: Matter, inputs: str) -> No
 
 
 def matter_warnings(matter: Matter, table: Floats, regions: Sequence[Region]) -> list[str]:
-    found = list(matter.notes)
+    found = []
     if abs((water := np.interp(0, *table)) - 1) > WATER_WITHIN:
         found.append(
             f"The `density` table gives 0 HU, which is water, a density of {water:.2g}. If its numbers put "

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from rtplugin_converters.geometry import Floats, Grid, Volume, voxel_edges_mm
 from rtplugin_solver.linalg.compiled import kernel
 
 AIR = 0.05  # a density
+ELECTRON_MM = 4.0
 CELL_MM = 2.0  # finer CT voxels are averaged up to this, which keeps the mass along each axis
 
 
@@ -28,7 +29,27 @@ class Density:
 
     def trace(self, source_mm: Floats, points_mm: Floats) -> Floats:
         """The depth of each point in mm."""
-        return _trace(*self.cropped, source_mm, np.ascontiguousarray(points_mm, float))
+        return self.along(source_mm, points_mm, np.ones(1))[:, 0]
+
+    def along(self, source_mm: Floats, points_mm: Floats, places: Floats) -> Floats:
+        """The depth by (ray, place). Places are rising shares of the way from the source to the point."""
+        return _trace(*self.cropped, source_mm, np.ascontiguousarray(points_mm, float), places)
+
+    def on(self, grid: Grid) -> Floats:
+        """The mean in each voxel."""
+        x, y, z = (
+            overlaps(voxel_edges_mm(axis), own).astype(np.float32)
+            for axis, own in zip(grid.axes_xyz, self.edges_xyz, strict=True)
+        )
+        return np.tensordot(z, y @ (self.values_zyx @ x.T), 1)
+
+    @cached_property
+    def smoothed(self) -> "Density":
+        """What electrons meet round each cell. The air outside does not count, as depth accounts for it."""
+        edges, values = self.cropped
+        is_within = np.array([ndimage.binary_fill_holes(plane) for plane in values > AIR])
+        sigmas = [ELECTRON_MM / np.diff(each).mean() for each in edges[::-1]]
+        return Density(edges, ndimage.gaussian_filter(np.where(is_within, values, 1), sigmas, truncate=2))
 
     @cached_property
     def cropped(self) -> tuple[tuple[Floats, ...], Floats]:
@@ -38,6 +59,11 @@ class Density:
         x, y, z = spans = [slice(max(each[0] - 1, 0), each[-1] + 2) for each in filled]
         edges = tuple(e[span.start : span.stop + 1] for e, span in zip(self.edges_xyz, spans, strict=True))
         return edges, np.ascontiguousarray(self.values_zyx[z, y, x])
+
+
+def overlaps(edges: Floats, other_edges: Floats) -> Floats:
+    """The share of each cell that lies in each of the others."""
+    return np.diff(other_edges.clip(edges[:-1, None], edges[1:, None])) / np.diff(edges)[:, None]
 
 
 def density_of(ct: Volume, table: Sequence[tuple[float, float]]) -> Density:
@@ -66,9 +92,11 @@ def _merged(centres_mm: Floats) -> tuple[Floats, sparse.csr_array]:
 
 
 @kernel
-def _trace(edges: tuple[Floats, ...], density: Floats, source: Floats, points: Floats) -> Floats:
-    """Walk from cell to cell (Siddon 1985). A place on a ray is its share of the way from the source."""
-    depths = np.zeros(len(points))
+def _trace(
+    edges: tuple[Floats, ...], density: Floats, source: Floats, points: Floats, places: Floats
+) -> Floats:
+    """Walk from cell to cell (Siddon 1985)."""
+    depths = np.zeros((len(points), len(places)), np.float32)
     xs, ys, zs = edges[0] - source[0], edges[1] - source[1], edges[2] - source[2]
     for number in range(len(points)):
         dx, dy, dz = (
@@ -77,18 +105,21 @@ def _trace(edges: tuple[Floats, ...], density: Floats, source: Floats, points: F
             points[number, 2] - source[2],
         )
         per_x, per_y, per_z = 1 / (dx or 1e-9), 1 / (dy or 1e-9), 1 / (dz or 1e-9)
-        at, end = _within(zs, per_z, *_within(ys, per_y, *_within(xs, per_x, 0.0, 1.0)))
+        at, end = _within(zs, per_z, *_within(ys, per_y, *_within(xs, per_x, 0.0, places[-1])))
         if at >= end:
             continue
         x, step_x, next_x = _entered(xs, per_x, at)
         y, step_y, next_y = _entered(ys, per_y, at)
         z, step_z, next_z = _entered(zs, per_z, at)
-        total = 0.0
+        total, length, place = 0.0, np.sqrt(dx**2 + dy**2 + dz**2), int(np.searchsorted(places, at))
         while True:
-            leaves = min(next_x, next_y, next_z)
+            leaves, here = min(next_x, next_y, next_z, end), length * density[z, y, x]
+            while place < len(places) and places[place] <= leaves:
+                depths[number, place] = total + (places[place] - at) * here
+                place += 1
+            total, at = total + (leaves - at) * here, leaves
             if leaves >= end:  # so the outermost edges are never passed
                 break
-            total, at = total + (leaves - at) * density[z, y, x], leaves
             if leaves == next_x:
                 x += step_x
                 next_x = xs[x + (step_x > 0)] * per_x
@@ -98,7 +129,7 @@ def _trace(edges: tuple[Floats, ...], density: Floats, source: Floats, points: F
             else:
                 z += step_z
                 next_z = zs[z + (step_z > 0)] * per_z
-        depths[number] = (total + (end - at) * density[z, y, x]) * np.sqrt(dx**2 + dy**2 + dz**2)
+        depths[number, place:] = total
     return depths
 
 

@@ -7,18 +7,21 @@ from functools import cached_property, partial
 from itertools import repeat
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from rtplugin.dose_engine.depth import Density
 from rtplugin.dose_engine.grid import BEAMLET_MM
-from rtplugin.dose_engine.kernel import Kernel
+from rtplugin.dose_engine.kernel import EXPONENTIAL_BEAM, Kernel
 from rtplugin.dose_engine.lattice import Lattice, Profile, Rows, b_spline, covering, scatter_nodes, unfilled
 from rtplugin.dose_engine.view import BeamView
-from rtplugin.protocol.requests import BeamSetup
+from rtplugin.machine.beam import BeamModel
+from rtplugin.protocol.requests import Aim, BeamSetup
 from rtplugin_converters.case import Beam
 from rtplugin_converters.factored import Factored, side_by_side
 from rtplugin_converters.geometry import Floats, Grid, Integers
 from rtplugin_converters.memory import require_memory
+from rtplugin_converters.treatment import MOST_JAW_MM
 
 Field = tuple[Beam, Factored]  # a beam, and its columns of the matrix
 BYTES_PER_ENTRY = 8
@@ -39,6 +42,10 @@ class _Aimed:
     def beamlets(self) -> Lattice:
         return self.parts[0][0]
 
+    @cached_property
+    def sides_mm(self) -> Floats:
+        return np.ptp(self.beamlets.positions_mm, axis=0) + self.beamlets.width_mm
+
 
 @dataclass(frozen=True, eq=False)
 class Engine:
@@ -47,11 +54,12 @@ class Engine:
     setup: BeamSetup
     kernel: Kernel
     position: str = "HFS"
+    model: BeamModel = EXPONENTIAL_BEAM  # for the fluence off the axis, and the jaws' factor
 
     @cached_property
-    def isocentre_mm(self) -> tuple[float, float, float]:
-        """By default the middle of the target's bounding box."""
-        x, y, z = self.setup.isocentre_mm or (self.target_mm.min(axis=0) + self.target_mm.max(axis=0)) / 2
+    def middle_mm(self) -> tuple[float, float, float]:
+        """Of the target's bounding box."""
+        x, y, z = (self.target_mm.min(axis=0) + self.target_mm.max(axis=0)) / 2
         return float(x), float(y), float(z)
 
     @property
@@ -62,16 +70,17 @@ class Engine:
     def margin_mm(self) -> float:
         return max(self.beamlet_mm, BEAMLET_MM) if self.setup.margin_mm is None else self.setup.margin_mm
 
-    def view(self, gantry_deg: float, couch_deg: float) -> BeamView:
-        return BeamView(self.isocentre_mm, gantry_deg, couch_deg, self.position)
+    def view(self, aim: Aim) -> BeamView:
+        isocentre_mm = aim.isocentre_mm or self.middle_mm
+        return BeamView(isocentre_mm, aim.gantry_deg, aim.couch_deg, self.position, aim.collimator_deg)
 
-    def field(self, gantry_deg: float, couch_deg: float, points_mm: Floats) -> Field:
-        (beam,), matrix = self.fields([(gantry_deg, couch_deg)], points_mm)
+    def field(self, aim: Aim, points_mm: Floats) -> Field:
+        (beam,), matrix = self.fields([aim], points_mm)
         return beam, matrix
 
     def fields(
         self,
-        angles_deg: Sequence[tuple[float, float]],
+        aims: Sequence[Aim],
         points_mm: Floats,
         threads: int = 1,
         beamlets: Sequence[Lattice] = (),
@@ -82,40 +91,50 @@ class Engine:
         """
         with ThreadPoolExecutor(threads) as pool:
             each = pool.map if threads > 1 else map
-            aimed = list(each(partial(self._aimed, points_mm), angles_deg, beamlets or repeat(None)))
+            aimed = list(each(partial(self._aimed, points_mm), aims, beamlets or repeat(None)))
             counts = np.sum([beam.counts for beam in aimed], axis=0)
             remedy = "Raise `grid_mm` or `beamlet_mm` under [beams], or use fewer beams."
             require_memory(BYTES_PER_ENTRY * float(counts.sum()), "The matrix", remedy)
             spread = sparse.block_diag([beam.spread for beam in aimed], format="csr")
             local = unfilled(counts, sum(spread.shape))
+            _ = self.density.smoothed  # once, and not in each thread
             list(each(partial(self._fill, local, aimed, points_mm), range(0, len(points_mm), BLOCK_POINTS)))
         return _renumbered([self._beam(beam) for beam in aimed]), Factored(local, spread)
 
-    def _aimed(self, points_mm: Floats, angles_deg: tuple[float, float], given: Lattice | None) -> _Aimed:
-        view = self.view(*angles_deg)
+    def _aimed(self, points_mm: Floats, aim: Aim, given: Lattice | None) -> _Aimed:
+        view = self.view(aim)
         points_uv = view.project(points_mm)
         beamlets = given or self.covering(view)
         parts = [(beamlets, self.kernel.primary)]
         spreads = [sparse.csr_array((0, len(beamlets)), dtype=np.float32)]
+        off_axis = self.model.radial(np.hypot(*beamlets.positions_mm.T))[0].astype(np.float32)
         for sigma_mm in self.kernel.scatter_sigmas_mm:
             nodes, spread = scatter_nodes(beamlets, sigma_mm, points_uv)
             parts.append((nodes, b_spline(nodes.width_mm)))
-            spreads.append(spread)
+            spreads.append(spread @ sparse.diags_array(off_axis, format="csr"))
         counts = np.sum([lattice.count(points_uv, profile) for lattice, profile in parts], axis=0)
         return _Aimed(view, points_uv, parts, sparse.vstack(spreads, format="csr"), counts)
 
     def covering(self, view: BeamView) -> Lattice:
         width_mm = self.beamlet_mm
         shift_mm = np.array([0, width_mm / 2 * self.setup.has_leaves])
-        centred = covering(view.project(self.target_mm) - shift_mm, width_mm, self.margin_mm)
+        target_uv = view.project(self.target_mm)
+        if len({aim.isocentre_mm for aim in self.setup.aims}) > 1:  # then each beam takes what it can reach
+            is_seen = self.is_within_reach(target_uv)
+            target_uv = target_uv[is_seen] if is_seen.any() else target_uv
+        centred = covering(target_uv - shift_mm, width_mm, self.margin_mm)
         return replace(centred, corner_mm=centred.corner_mm + shift_mm)
+
+    def is_within_reach(self, points_uv: Floats) -> NDArray[np.bool_]:
+        return np.abs(points_uv).max(axis=1) <= MOST_JAW_MM - self.margin_mm - self.beamlet_mm
 
     def _fill(self, local: sparse.csr_array, aimed: list[_Aimed], points_mm: Floats, first: int) -> None:
         """One block of rows, from left to right: the beamlets of every beam, then their nodes."""
         block = slice(first, first + BLOCK_POINTS)
         rows, primary, scatter = Rows(local, local.indptr[:-1][block].copy()), [], []
+        densities = self.density.smoothed.at(points_mm[block])
         for beam in aimed:
-            strengths = self._strengths(beam.view, points_mm[block], beam.counts[block] > 0)
+            strengths = self._strengths(beam, block, points_mm[block], densities)
             parts = [(beam.points_uv[block], *pair) for pair in zip(beam.parts, strengths, strict=True)]
             primary += parts[:1]
             scatter += parts[1:]
@@ -124,21 +143,26 @@ class Engine:
             lattice.write(points_uv, profile, strength, rows, column)
             column += len(lattice)
 
-    def _strengths(self, view: BeamView, points_mm: Floats, is_lit: np.ndarray) -> Floats:
+    def _strengths(self, beam: _Aimed, block: slice, points_mm: Floats, densities: Floats) -> Floats:
         """By (part of the kernel, point)."""
-        lit_mm = points_mm[is_lit]
-        depths_mm = self.density.trace(view.source_mm, lit_mm)
+        is_lit, view = beam.counts[block] > 0, beam.view
+        fluence, attenuation = self.model.radial(np.hypot(*beam.points_uv[block][is_lit].T))
+        depths_mm = attenuation * self.density.trace(view.source_mm, points_mm[is_lit])
+        distances_mm = (view.source_mm - points_mm[is_lit]) @ view.axes[2]
         strengths = np.zeros((1 + len(self.kernel.scatter_sigmas_mm), len(points_mm)))
-        strengths[:, is_lit] = self.kernel.strengths(
-            depths_mm, np.linalg.norm(lit_mm - view.source_mm, axis=1)
-        )
-        return strengths
+        strengths[:, is_lit] = self.kernel.strengths(depths_mm, distances_mm, densities[is_lit])
+        strengths[0, is_lit] *= fluence
+        return self.model.jaw_factor(*beam.sides_mm) * strengths
 
     def _beam(self, aimed: _Aimed) -> Beam:
         view, beamlets = aimed.view, aimed.beamlets
-        angles_deg = view.gantry_deg, view.couch_deg
+        place = view.gantry_deg, view.couch_deg, view.isocentre_mm
         return Beam(
-            np.arange(len(beamlets)), *angles_deg, self.isocentre_mm, beamlets.width_mm, beamlets.positions_mm
+            np.arange(len(beamlets)),
+            *place,
+            beamlets.width_mm,
+            beamlets.positions_mm,
+            collimator_deg=view.collimator_deg,
         )
 
 

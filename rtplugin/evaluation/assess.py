@@ -41,13 +41,15 @@ def assess(
 
     `x` is the weights over the whole course. Advice is of use only where the dose can be planned again.
     """
-    row_doses = influence.factors @ x
+    row_doses = influence.dose(x)
     image, is_sampled = dose_image(influence, row_doses), isinstance(influence.layout, Scattered)
     targets = target_doses(case, influence, row_doses, image, regions)
     by_structure = {region.structure: region for region in regions}
     entries, checked, warnings = [], [], list[str]()
 
     by_phase, spreads = uncertainty.row_doses(x) if uncertainty else (np.empty(0), np.empty(0))
+    if uncertainty:
+        by_phase += row_doses - by_phase[0]  # the correction to the final dose
 
     def entry_for(
         label: str, structure: Structure, samples: Samples, excluded: Sequence[Structure], target: bool

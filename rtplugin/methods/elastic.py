@@ -28,6 +28,6 @@ def elastic(task: Task) -> Outcome:
             terms.append(Linear(scalars={stretch: weight}))
             limits += [relaxed(limit, stretch), *ties]
 
-    rest = replace(task, criteria=[each for each in task.criteria if each not in giving])
+    rest = replace(task, criteria=[each for each in task.criteria if each not in task.bounds])
     problem = rest.problem(terms, limits, negligible=1.0)
     return finished(task, problem, task.solve(problem, tighter(task)))

@@ -72,7 +72,7 @@ def _causes(task: Task, conflicts: Sequence[Conflict]) -> list[str]:
         causes.append(f"This is with every weight held to {task.protocol.fluence.max:g}.")
     if (beams := task.protocol.beams) and beams.arcs:
         causes.append(
-            f"This is proved for {len(beams.angles_deg)} fixed beams along the arcs, and the arcs themselves "
+            f"This is proved for {len(beams.aims)} fixed beams along the arcs, and the arcs themselves "
             "may do better. To try them, make the limits goals."
         )
     return causes

@@ -22,13 +22,25 @@ def surprise(task: Task) -> Outcome:
         if offset.any():
             weights[-1] = 0
             weights /= 1.0 if task.protocol.voxel_sum else weights.sum() or 1.0
-        terms.append(Smooth(region.rows.matrix, Surprise(dose, weights), region.request.weight, offset))
+        terms.append(
+            Smooth(
+                region.rows.matrix,
+                Surprise(dose, weights),
+                region.request.weight,
+                offset + region.rows.offset,
+            )
+        )
     return Outcome(task.solve(task.problem(terms)), _outer_ends(task))
 
 
 def possibilistic(task: Task) -> Outcome:
     terms = [
-        Smooth(region.rows.matrix, ExpectedExcess(dose, _weights(task, region)), region.request.weight)
+        Smooth(
+            region.rows.matrix,
+            ExpectedExcess(dose, _weights(task, region)),
+            region.request.weight,
+            region.rows.offset,
+        )
         for region, dose in _prescribed(task)
     ]
     return Outcome(task.solve(task.problem(terms)))
@@ -39,7 +51,7 @@ def flexible(task: Task) -> Outcome:
 
     def problem(alpha: Scalar) -> Problem:
         sides = [
-            Rows(region.rows.matrix, sign, sign * (offset - end), {alpha: width})
+            Rows(region.rows.matrix, sign, sign * (offset + region.rows.offset - end), {alpha: width})
             for region, (a, b, c, e), offset in parts
             for sign, end, width in [(-1, a, b - a), (1, e, e - c)]
             if width > 0

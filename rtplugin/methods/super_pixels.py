@@ -31,12 +31,12 @@ class Groups:
         return Rows(
             self.rows.matrix.mixed(averaging),
             self.constraint.sign,
-            -self.constraint.sign * self.constraint.bound,
+            self.constraint.sign * (averaging @ (self.rows.offset + 0 * shares) - self.constraint.bound),
         )
 
     def split(self, x: Floats) -> bool:
         """Break up each group that hides a violation. Returns whether there was one."""
-        excess = self.constraint.sign * (self.rows.matrix @ x - self.constraint.bound)
+        excess = self.constraint.sign * (self.rows.at(x).dose_gy - self.constraint.bound)
         hiding = np.maximum.reduceat(excess, self.starts) > SLACK * max(self.constraint.bound, 1.0)
         before = len(self.starts)
         self.starts = np.union1d(
@@ -51,9 +51,8 @@ def solve_with_super_pixels(task: Task, plan: SuperPixels) -> tuple[Solution, di
         for constraint in task.constraints
         if isinstance(constraint.metric, Extreme)
     ]
-    rest = replace(
-        task, criteria=[each for each in task.criteria if all(each is not g.constraint for g in grouped)]
-    )
+    others = [each for each in task.constraints if all(each is not g.constraint for g in grouped)]
+    rest = replace(task, criteria=[*task.costs, *others], margins={})
     rows = []
     for round_ in count(1):
         limits = [groups.limit() for groups in grouped]

@@ -10,13 +10,15 @@ from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
+from rtplugin.evaluation.assess import is_met
 from rtplugin.model.criteria import Constraint, Cost, Criteria
 from rtplugin.model.matrix import PlanningModel
 from rtplugin.model.regions import Region
 from rtplugin.model.uncertainty import UncertaintySet
 from rtplugin.protocol import Protocol
-from rtplugin.results.result import GoalProgress, RankedGoal
+from rtplugin.results.result import Binding, GoalProgress, RankedGoal
 from rtplugin_converters.case import Case, Influence
+from rtplugin_converters.geometry import Floats
 from rtplugin_converters.memory import require_memory
 from rtplugin_solver.clock import clock
 from rtplugin_solver.descent import Descent
@@ -36,6 +38,19 @@ class Outcome:
     remark: str = ""  # for the verdict
     wishlist: tuple[RankedGoal, ...] = ()
     restart: Estimate | None = None  # where a similar task should start, if not at the solution
+    binding: tuple[Binding, ...] = ()
+    correction: tuple[float, ...] = ()  # in each round, how far the targets' final dose was from the matrix's
+
+    def judged_on(self, task: "Task") -> "Outcome":
+        """With what its ranked goals reach in that task's dose."""
+        x, goals = self.solution.x, {(each.structure, each.text): each.typed for each in task.goals}
+        wishlist = tuple(
+            replace(goal, asked=own.bound, reached=own.value(x), met=is_met(own.asked, own.value(x)))
+            if (own := goals.get((goal.structure, goal.goal)))
+            else goal
+            for goal in self.wishlist
+        )
+        return replace(self, wishlist=wishlist)
 
 
 @dataclass(eq=False)
@@ -56,7 +71,9 @@ class Task:
     breaks_ties: bool = True  # needless where only the objective is wanted
     started: float = field(default_factory=lambda: clock())
     history: list[Progress] = field(default_factory=list)
+    margins: Mapping[tuple[str, str], float] = field(default_factory=dict)  # by structure and criterion
     _goals_missed: int | None = None
+    _tight: dict[Constraint, Constraint] = field(default_factory=dict, init=False)
 
     @property
     def influence(self) -> Influence:
@@ -83,8 +100,47 @@ class Task:
         return [each for each in self.criteria if isinstance(each, Cost)]
 
     @property
-    def constraints(self) -> list[Constraint]:
+    def stated_constraints(self) -> list[Constraint]:
         return [each for each in self.criteria if isinstance(each, Constraint)]
+
+    @property
+    def constraints(self) -> list[Constraint]:
+        """As they are solved: tightened by their margins."""
+        return [self.tightened(each) for each in self.stated_constraints]
+
+    @property
+    def goals(self) -> list[Constraint]:
+        goals = [
+            Constraint(region.label, goal, region.rows)
+            for region in self.regions
+            for goal in region.request.goals
+        ]
+        return [*goals, *self.stored_goals]
+
+    @property
+    def bounds(self) -> list[Constraint]:
+        """The limits on the dose, and the goals if the method pursues them."""
+        limits = [each for each in self.stated_constraints if each.metric.of_dose]
+        return limits + (self.goals if self.protocol.pursues_goals else [])
+
+    def tightened(self, constraint: Constraint) -> Constraint:
+        if not (margin := self.margins.get((constraint.structure, constraint.text))):
+            return constraint
+        return self._tight.setdefault(
+            constraint, Constraint(constraint.structure, constraint.asked.tightened(margin), constraint.rows)
+        )
+
+    def with_offset(self, offset_gy: Floats | None) -> "Task":
+        """On the same matrix, plus this constant in each of its rows."""
+        model = self.model.with_offset(offset_gy)
+        if model is self.model:
+            return replace(self)
+        regions = [replace(region, model=model) for region in self.regions]
+        criteria = [
+            replace(each, rows=model.offset(each.rows)) if each.metric.of_dose else each
+            for each in self.criteria
+        ]
+        return replace(self, model=model, regions=regions, criteria=criteria)
 
     def problem(
         self, terms: Sequence[Term], limits: Sequence[Limit] = (), negligible: float = 1e-3

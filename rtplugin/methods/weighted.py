@@ -31,8 +31,8 @@ def _figures(task: Task, x: Floats) -> dict[str, object]:
     planned = [region for region in task.regions if region.request.limits or region.request.objectives]
     if targets := [region for region in planned if region.is_target]:
         target = max(targets, key=lambda region: region.asked_gy)
-        dose_gy = target.rows.matrix @ x
-        figures["total_dose_gy_cc"] = sum((r.rows.mean @ x) * r.rows.volumes_cc.sum() for r in planned)
+        dose_gy = target.rows.at(x).dose_gy
+        figures["total_dose_gy_cc"] = sum(r.rows.at(x).mean_gy * r.rows.volumes_cc.sum() for r in planned)
         figures["target_dose_gy"] = target.rows.shares @ dose_gy
         ends_gy = {c.metric.kind: c.bound for c in target.request.limits if c.metric.kind in ("min", "max")}
         if len(ends_gy) == 2:

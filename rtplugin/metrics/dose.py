@@ -104,6 +104,12 @@ class DoseRows:
     def mean_offset(self) -> float:
         return float(np.sum(self.shares * self.offset))
 
+    def with_offset(self, offset: Floats) -> "DoseRows":
+        moved = DoseRows(self.matrix, self.volumes_cc, offset)
+        if "mean" in vars(self):  # which is the same
+            vars(moved)["mean"] = self.mean
+        return moved
+
     def at(self, x: Floats) -> Distribution:
         return Distribution(self.matrix @ x + self.offset, self.volumes_cc)
 

@@ -1,7 +1,7 @@
 """The planning model: the matrix, held once, from which every structure reads its dose."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -26,25 +26,48 @@ class PlanningModel:
     influence: Influence
     threads: int = 1
     is_ordered: bool = False  # whether neighbours in space are neighbours in the matrix already
-    _rows: WeakKeyDictionary[Samples, DoseRows] = field(default_factory=WeakKeyDictionary, repr=False)
+    offset_gy: Floats | None = None  # a constant that is added to the dose in each row of the matrix
+    _shared: dict[str, Any] = field(default_factory=dict, repr=False)  # with the models of other offsets
+    _rows: WeakKeyDictionary[Samples, DoseRows] = field(
+        default_factory=WeakKeyDictionary, init=False, repr=False
+    )
 
-    @cached_property
+    def with_offset(self, offset_gy: Floats | None) -> "PlanningModel":
+        return self if offset_gy is self.offset_gy else replace(self, offset_gy=offset_gy)
+
+    @property
+    def voxel_offsets(self) -> Floats:
+        """In the rows of `packed`."""
+        return np.zeros(len(self.dosed)) if self.offset_gy is None else self.offset_gy[self.dosed]
+
+    @property
     def dosed(self) -> Integers:
         """The rows of the matrix that any beamlet reaches, in spatial order."""
-        rows = np.flatnonzero(np.diff(self.influence.factors.local.indptr))
-        return rows if self.is_ordered else rows[spatial_order(self.positions_mm(rows))]
+        if "dosed" not in self._shared:
+            rows = np.flatnonzero(np.diff(self.influence.factors.local.indptr))
+            self._shared["dosed"] = rows if self.is_ordered else rows[spatial_order(self.positions_mm(rows))]
+        return self._shared["dosed"]
 
-    @cached_property
+    @property
     def packed(self) -> Packed:
-        factors = self.influence.factors
-        require_memory(BYTES_PER_ENTRY * factors.local.nnz, f"Solving for {factors.shape[1]:,} beamlets")
-        with start_threads(self.threads) as threads:
-            return Packed(factors.local, self.dosed, factors.spread, threads)
+        if "packed" not in self._shared:
+            factors = self.influence.factors
+            require_memory(BYTES_PER_ENTRY * factors.local.nnz, f"Solving for {factors.shape[1]:,} beamlets")
+            with start_threads(self.threads) as threads:
+                self._shared["packed"] = Packed(factors.local, self.dosed, factors.spread, threads)
+        return self._shared["packed"]
 
     def rows(self, samples: Samples) -> DoseRows:
+        sampled = self._shared.setdefault("sampled", WeakKeyDictionary())
+        if samples not in sampled:
+            sampled[samples] = self._sampled(samples)
         if samples not in self._rows:
-            self._rows[samples] = self._sampled(samples)
+            self._rows[samples] = self.offset(sampled[samples])
         return self._rows[samples]
+
+    def offset(self, rows: DoseRows) -> DoseRows:
+        """The same points, with this model's constant."""
+        return rows if self.offset_gy is None else rows.with_offset(rows.matrix.operator @ self.voxel_offsets)
 
     def voxels(self, rows: Integers) -> Samples:
         """These rows of the matrix as they are, each of the same weight."""

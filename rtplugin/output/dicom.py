@@ -78,9 +78,8 @@ def _beams(plan: Result) -> tuple[list[TreatmentBeam], list[str]]:
         return list(plan.delivery.beams), []
     if not (fields := open_fields(plan.case.beams)):
         return [], []
-    if plan.has_generic_beam:
-        is_6_mv = plan.protocol.beams and plan.protocol.beams.kernel == "6MV"
-        return [replace(field, is_photon=True, energy_mv=6 if is_6_mv else None) for field in fields], []
+    if plan.is_computed:
+        return [replace(field, is_photon=True) for field in fields], []
     fault = misaimed(plan.case, _GROSS_MM)
     return fields, [f"The RTPLAN's beams are as the input states them, but {fault}"] * bool(fault)
 
@@ -95,7 +94,7 @@ def _beam_doses(plan: Result) -> Iterator[tuple[str, Volume]]:
         weights[beam.columns] = repeats * plan.fluence[beam.columns]
         angles = {"gantry": beam.gantry_deg, "couch": beam.couch_deg}
         name = "".join(f", {part} {angle:g}" for part, angle in angles.items() if angle is not None)
-        yield name, dose_image(influence, influence.factors @ weights)
+        yield name, dose_image(influence, influence.dose(weights))
 
 
 def _other_points(case: Case, assessment: Assessment) -> list[str]:

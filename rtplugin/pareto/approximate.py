@@ -7,8 +7,9 @@ from numbers import Integral, Real
 import numpy as np
 
 from rtplugin.methods.conflicts import find_conflicts
+from rtplugin.methods.correction import Correction, corrected
 from rtplugin.methods.explanation import explain
-from rtplugin.methods.task import Task
+from rtplugin.methods.task import Outcome, Task
 from rtplugin.model.criteria import Cost
 from rtplugin.pareto.sandwich import LEAST_WEIGHT, Sandwich
 from rtplugin.pareto.surface import Surface
@@ -124,6 +125,7 @@ class Search:
     def __init__(self, task: Task) -> None:
         self.task, self.sandwich = task, Sandwich()
         self.fluences: list[Floats] = []
+        self._corrections: list[Correction] = []
         self._solved: list[tuple[Estimate, Floats, Floats]] = []  # with its values and its weights
 
     def add(self, weights: Floats, shares: Floats | None = None, *, is_needed: bool = False) -> bool:
@@ -131,34 +133,43 @@ class Search:
         task, sandwich = self.task, self.sandwich
         is_scaled = len(sandwich.values) > len(weights)
         weights = weights / (weights @ sandwich.ranges if is_scaled else 1.0)
+        # Without the best values, and with a sum of 1 over the ranges, the gap is a share of those.
+        offset, size = (float(weights @ sandwich.best) - LIFT, 1 + LIFT) if is_scaled else (0.0, 1.0)
+        negligible = size if self._solved else 1e-3
+
+        def solved(own: Task) -> Outcome:
+            problem = own.problem([Linear(constant=-offset)], negligible=negligible)
+            solution = own.solve(problem, task.settings.tolerance / size)
+            if problem.start and solution.status in ("unbounded", "infeasible"):  # a far start can mislead
+                solution = own.solve(replace(problem, start=None), task.settings.tolerance / size)
+            return Outcome(solution)
+
         costs = [
             Cost(cost.structure, replace(cost.asked, weight=float(weight)), cost.rows)
             for cost, weight in zip(task.costs, weights, strict=True)
         ]
-        # Without the best values, and with a sum of 1 over the ranges, the gap is a share of those.
-        offset, size = (float(weights @ sandwich.best) - LIFT, 1 + LIFT) if is_scaled else (0.0, 1.0)
-        weighted = replace(task, criteria=[*costs, *task.constraints])
-        problem = weighted.problem([Linear(constant=-offset)], negligible=size if self._solved else 1e-3)
-        started = replace(problem, start=self._start(weights, shares)) if self._solved else problem
-        solution = task.solve(started, task.settings.tolerance / size)
-        if self._solved and solution.status in ("unbounded", "infeasible"):  # a far start can mislead
-            solution = task.solve(problem, task.settings.tolerance / size)
+        start, known = self._start(weights, shares) if self._solved else (task.start, None)
+        final, outcome, correction = corrected(
+            replace(task, criteria=[*costs, *task.constraints], start=start), solved, known
+        )
+        solution = outcome.solution
         if not (solution.status == "optimal" or (solution.feasible and size * solution.gap < USUAL_ERROR)):
-            conflicts = find_conflicts(task, task.constraints) if solution.status == "infeasible" else ()
+            conflicts = find_conflicts(final, final.constraints) if solution.status == "infeasible" else ()
             if is_needed:
                 why = explain(task, solution, conflicts).replace(" This is the best plan found.", "")
                 if solution.status == "stalled" and any(cost.sign < 0 for cost in task.costs):
                     why += " Or nothing holds a maximised dose down: then add an upper limit, such as a Dmax."
                 raise NoPlanError(f"{task.protocol.source}: there is no surface. {why}")
             return False
-        least = solution.objective - solution.gap * max(abs(solution.objective), problem.negligible)
-        sandwich.planes.append((weights, least + offset))
-        sandwich.values.append(self._values(solution.x))
+        least = solution.objective - solution.gap * max(abs(solution.objective), negligible)
+        sandwich.values.append(np.array([cost.sign * cost.value(solution.x) for cost in final.costs]))
+        sandwich.planes.append((weights, min(least + offset, float(weights @ sandwich.values[-1]))))
+        self._corrections.append(correction)
         self.fluences.append(solution.x / task.repeats)
         self._solved.append((solution.estimate or Estimate(solution.x), sandwich.values[-1], weights))
         return True
 
-    def _start(self, weights: Floats, shares: Floats | None) -> Estimate:
+    def _start(self, weights: Floats, shares: Floats | None) -> tuple[Estimate, Correction]:
         """The mix of the earlier solves, with their multipliers in the scale of these weights."""
         earlier, values, earlier_weights = zip(*self._solved, strict=True)
         if shares is None:
@@ -166,12 +177,17 @@ class Search:
         sizes = np.abs(values)
         sums = (sizes * earlier_weights).sum(axis=1)
         factors = shares * (sizes @ weights) / np.where(sums > 0, sums, 1.0)
-        return Estimate(
+        estimate = Estimate(
             shares @ [each.x for each in earlier],
             (shares @ [each.scalars for each in earlier]).tolist(),
             [factors @ rows for rows in zip(*(each.on_rows for each in earlier), strict=False)],
             [factors @ sums for sums in zip(*(each.on_sums for each in earlier), strict=False)],
         )
-
-    def _values(self, x: Floats) -> Floats:
-        return np.array([cost.sign * cost.value(x) for cost in self.task.costs])
+        offsets = [
+            share * each.offset_gy
+            for share, each in zip(shares, self._corrections, strict=True)
+            if each.offset_gy is not None
+        ]
+        return estimate, replace(
+            self._corrections[-1], offset_gy=np.sum(offsets, axis=0) if offsets else None
+        )

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtplugin.evaluation.assess import assess
+from rtplugin.methods.correction import on_final_dose
 from rtplugin.methods.task import Task
 from rtplugin.methods.terms import judged, term_values
 from rtplugin.output.folder import write_weights
@@ -77,6 +78,7 @@ class Surface:
         task, parts = self._task, self._shares(shares)
         fluence = parts @ self.fluences
         x = fluence * task.repeats
+        task = on_final_dose(task, x)
         assessment, noticed = assess(task.case, task.influence, x, task.regions)
         terms = term_values(task.costs, x, None)
         distance = self._sandwich.distance(self._signs * [term.value for term in terms])
@@ -203,7 +205,7 @@ def load_surface(folder: str | PathLike[str], *, study: Case | None = None) -> S
         }
         if not (fits and 0 <= fluences.min() <= fluences.max() < np.inf):
             raise ValueError
-        now = [[cost.sign * cost.value(each * task.repeats) for cost in task.costs] for each in fluences]
+        now = [[c.sign * c.value(x) for c in on_final_dose(task, x).costs] for x in fluences * task.repeats]
         if not (np.abs(np.subtract(now, sandwich.values)) <= SAME_VALUE * sandwich.ranges).all():
             task.warnings.append("The plans' doses differ from those on the page. Compute the surface again.")
             sandwich.values = list(np.array(now))

@@ -11,17 +11,18 @@ from rtplugin.delivery.fixed_beams import FixedBeams
 from rtplugin.delivery.linac import Linac
 from rtplugin.evaluation.assess import assess
 from rtplugin.methods.conflicts import find_conflicts
+from rtplugin.methods.correction import Correction, corrected
 from rtplugin.methods.explanation import explain
 from rtplugin.methods.task import Outcome, Task
-from rtplugin.methods.terms import binding_limits, judged, term_values, worse_than_stored
-from rtplugin.model.matrix import PlanningModel
+from rtplugin.methods.terms import judged, term_values, worse_than_stored
 from rtplugin.planning.plan import Plan
 from rtplugin.planning.preparation import Preparation, StructureMatrix, settings_of
 from rtplugin.planning.warm_start import Earlier, earlier_weights
 from rtplugin.protocol import Protocol, ProtocolLike, as_protocol
 from rtplugin.protocol.methods import METHODS
 from rtplugin.results.result import TermValue
-from rtplugin_converters.case import Case
+from rtplugin_converters.case import Case, Influence
+from rtplugin_converters.geometry import Floats
 from rtplugin_solver.outcome import Progress
 from rtplugin_solver.problem import Estimate
 
@@ -29,8 +30,10 @@ OUT_OF_TIME = "The time limit was reached, so the last steps may have been cut s
 
 
 class _Start(NamedTuple):
-    model: ref[PlanningModel]  # weak, so that a matrix is freed before the next is computed
+    influence: ref[Influence]  # weak, so that a matrix is freed before the next is computed
     estimate: Estimate
+    x: Floats
+    correction: Correction
 
 
 class Planner:
@@ -60,26 +63,30 @@ class Planner:
         linac = None
         if delivery := task.protocol.delivery:
             linac = (Arcs if delivery.technique == "vmat" else FixedBeams)(task, self._preparation.geometry)
+        last = self._last if self._last and self._last.influence() is task.influence else None
         if warm_start is not None:
             weights = earlier_weights(warm_start, linac.columns if linac else task.columns)
             task.start = Estimate((linac.ideal_weights(weights) if linac else weights) * task.repeats)
-        elif self._last and self._last.model() is task.model:
-            task.start = self._last.estimate
-        outcome = METHODS[task.protocol.method].function(task)
+        elif last:
+            task.start = last.estimate
+        known = last and Correction(last.correction.offset_gy)
+        task, outcome, correction = corrected(task, METHODS[task.protocol.method].function, known)
         self._protocol = asked
         if (solution := outcome.solution).feasible:
-            self._last = _Start(ref(task.model), outcome.restart or solution.estimate or Estimate(solution.x))
+            estimate = outcome.restart or solution.estimate or Estimate(solution.x)
+            self._last = _Start(ref(task.influence), estimate, solution.x, correction)
         plan = _plan(task, outcome, is_stored=not task.protocol.structures)
         if linac and solution.feasible:
-            plan = _delivered(plan, linac, outcome)
+            plan = _delivered(plan, linac, task, outcome)
         if plan.solve_seconds >= settings.time_limit and plan.status != "time_limit":
             return replace(plan, warnings=(*plan.warnings, OUT_OF_TIME))  # as of a tie-break, or of leaves
         return plan
 
     def structure_matrix(self, structure: str, protocol: ProtocolLike | None = None) -> StructureMatrix:
         """The rows of one structure. Fractions, beams and recipes are by default the last plan's."""
+        last = self._last and (self._last.influence(), self._last.x)
         return self._preparation.structure_matrix(
-            structure, self._protocol if protocol is None else as_protocol(protocol)
+            structure, self._protocol if protocol is None else as_protocol(protocol), last
         )
 
     def __repr__(self) -> str:
@@ -147,15 +154,16 @@ def _plan(task: Task, outcome: Outcome, is_stored: bool) -> Plan:
         warnings=(*task.warnings, *noticed),
         terms=terms,
         wishlist=outcome.wishlist,
-        binding=binding_limits(task.constraints, solution) if solution.status == "optimal" else (),
+        binding=outcome.binding,
+        correction=outcome.correction,
         reference=reference,
     )
 
 
-def _delivered(ideal: Plan, linac: Linac, ideal_outcome: Outcome) -> Plan:
-    task, outcome, delivery = linac.delivered(ideal_outcome)
+def _delivered(ideal: Plan, linac: Linac, ideal_task: Task, ideal_outcome: Outcome) -> Plan:
+    task, outcome, delivery = linac.delivered(ideal_task, ideal_outcome)
     x, is_stored = outcome.solution.x, not task.protocol.structures
-    assessment, noticed = assess(task.case, task.influence, x, task.regions)
+    assessment, noticed = assess(task.case, task.case.influence or task.influence, x, task.regions)
     terms = term_values(task.criteria if is_stored else task.costs, x, None)  # arcs have none on the fluence
     return replace(
         ideal,

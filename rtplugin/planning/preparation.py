@@ -5,9 +5,11 @@ from dataclasses import replace
 from numbers import Integral, Real
 from typing import NamedTuple
 
+import numpy as np
 from scipy import sparse
 
 from rtplugin.dose_engine.geometry import Geometry, set_up
+from rtplugin.methods.dose_volume.safeguards import dose_ceilings
 from rtplugin.methods.start import least_squares_start
 from rtplugin.methods.task import Task
 from rtplugin.model.criteria import Constraint, Cost, Criteria, fluence_criteria, region_criteria
@@ -97,6 +99,8 @@ class Preparation:
             case, protocol, model, regions, criteria, fractions, repeats, settings, progress, warnings
         )
         task.uncertainty, task.stored_goals = uncertainty, goals
+        if protocol.safeguards:
+            task.criteria = [*criteria, *dose_ceilings(task)]
         if protocol.start == "least_squares":
             task.start = least_squares_start(regions, case.beams, columns)
         if stored:
@@ -106,7 +110,9 @@ class Preparation:
                 task.start = least_squares_start(start_regions(case, model, stored), case.beams, columns)
         return task
 
-    def structure_matrix(self, name: str, protocol: Protocol | None) -> StructureMatrix:
+    def structure_matrix(
+        self, name: str, protocol: Protocol | None, last: tuple[object, Floats] | None
+    ) -> StructureMatrix:
         if protocol and protocol.delivery and not self.case.influence:
             raise InputError(
                 f"{protocol.source}: under [delivery], the weights are those of the leaves' own matrix, "
@@ -120,9 +126,15 @@ class Preparation:
         filled = [label for label, samples in sampled.items() if len(samples.volumes_cc)]
         samples = sampled[find_name(name, filled, protocol.request_for(str(name)).names if protocol else ())]
         repeats = influence.repeats(fractions_of(case, influence, protocol, []))
-        rows = Factored(
-            sparse.csr_array(repeats * samples.operator @ influence.factors.local), influence.factors.spread
-        )
+        operator = repeats * samples.operator
+        if influence.final:  # so that the rows give the final dose of the last plan, or else of open fields
+            x = last[1] if last and last[0] is influence else np.ones(influence.factors.shape[1])
+            near_gy, final_gy = operator @ (influence.factors @ x), operator @ influence.final(x)
+            operator = (
+                sparse.diags_array(np.divide(final_gy, near_gy, out=np.ones(len(near_gy)), where=near_gy > 0))
+                @ operator
+            )
+        rows = Factored(sparse.csr_array(operator @ influence.factors.local), influence.factors.spread)
         return StructureMatrix(rows.product, samples.volumes_cc.copy(), samples.points_mm.copy())
 
     def _stored_criteria(
@@ -147,13 +159,13 @@ class Preparation:
         """The case with its own matrix, or else with that of the protocol's beams, and warnings."""
         case, warnings = self.case, list[str]()
         setup = protocol.beams if protocol and not case.influence else None
-        key = protocol and setup and (setup, _anatomy(protocol), _irradiation(protocol))
+        key = protocol and setup and (setup, protocol.machine, _anatomy(protocol), _irradiation(protocol))
         if self._matrix is None or self._matrix[0] != key:
             self._matrix = None  # two matrices may not fit
             if protocol and setup:
                 self.geometry = _geometry(case, protocol, setup)
                 warnings += self.geometry.warnings
-                case = self.geometry.irradiated(setup.angles_deg, threads)
+                case = self.geometry.irradiated(setup.aims, threads)
             influence = _influence(case, named_inputs(case))
             self._matrix = (
                 key,
@@ -213,7 +225,7 @@ def unused_beams(case: Case, protocol: Protocol) -> list[str]:
 
 
 def _geometry(case: Case, protocol: Protocol, setup: BeamSetup) -> Geometry:
-    if not setup.gantry_deg:
+    if not setup.aims:
         raise InputError(
             f"{protocol.source}: [beams] has no angles. Add, say, gantry = [0, 72, 144, 216, 288], or let "
             "`rtplugin angles` find them."

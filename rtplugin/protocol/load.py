@@ -30,7 +30,7 @@ from rtplugin.protocol.requests import (
     SuperPixels,
     Uncertainty,
 )
-from rtplugin.protocol.schema import ProtocolTable
+from rtplugin.protocol.schema import MACHINES, ProtocolTable
 from rtplugin.protocol.sheet import COMPARISON
 from rtplugin.protocol.suitability import default_method, nonconvex_limits, unsuitable
 from rtplugin.protocol.text import Typed, read_typed
@@ -71,6 +71,7 @@ class Protocol:
     encoding: str = field(default="", compare=False)  # of the file, if it had to be guessed
     prescription_gy: float | None = None  # for the targets that have none of their own
     delivery: DeliverySetup | None = None
+    machine: str | Path = MACHINES[0]
 
     @staticmethod
     def from_dict(values: Mapping[str, Any]) -> "Protocol":
@@ -95,8 +96,9 @@ class Protocol:
                 structure["goals"] = [goal if len(goal) > 1 else goal["goal"] for goal in structure["goals"]]
         if table.uncertainty and table.uncertainty.matrix:
             values["uncertainty"]["matrix"] = folder / table.uncertainty.matrix
-        if table.delivery and self.delivery and isinstance(self.delivery.machine, Path):
-            values["delivery"]["machine"] = self.delivery.machine
+        for key in ("beams", "delivery"):
+            if isinstance(self.machine, Path) and "machine" in values.get(key, ()):
+                values[key]["machine"] = self.machine
         return _plain(values)
 
     def __repr__(self) -> str:
@@ -295,7 +297,8 @@ def _protocol(table: ProtocolTable, folder: Path, text: str, source: str) -> Pro
         uncertainty=table.uncertainty.parsed(folder) if table.uncertainty else None,
         super_pixels=SuperPixels(**dict(table.super_pixels)) if table.super_pixels else None,
         beams=table.beams.parsed(table.delivery is not None) if table.beams else None,
-        delivery=table.delivery.parsed(folder) if table.delivery else None,
+        delivery=table.delivery.parsed() if table.delivery else None,
+        machine=table.machine(folder),
         prescription_gy=table.prescription_gy if any(each.may_be_target for each in structures) else None,
     )
     return replace(protocol, _typed=_AsRead(table, folder, protocol))

@@ -1,11 +1,11 @@
 """What a planner asks for, once read and checked. Every dose is whole-course Gy."""
 
 from dataclasses import dataclass, replace
-from itertools import cycle
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from rtplugin.metrics.base import Metric
+from rtplugin.metrics.dose_volume import CcAtDose
 from rtplugin.metrics.equivalent import Equivalent
 from rtplugin.metrics.indices import Index
 from rtplugin_converters.part import role_of
@@ -48,6 +48,17 @@ class Criterion:
     def excess(self, value: float) -> float:
         """By how much the value misses the bound."""
         return (value - self.bound) * self.worse
+
+    @property
+    def level(self) -> float:
+        """The dose of a bound on a volume, or else the bound itself."""
+        return self.metric.parameter if isinstance(self.metric, CcAtDose) else self.bound
+
+    def tightened(self, margin: float) -> "Criterion":
+        """By so much of its `level`."""
+        if isinstance(self.metric, CcAtDose):
+            return replace(self, metric=replace(self.metric, parameter=self.level - self.sign * margin))
+        return replace(self, bound=self.level - self.sign * margin)
 
     def in_fractions(self, fractions: int | None) -> "Criterion":
         """Raises `ValueError` if they are needed and unknown."""
@@ -209,10 +220,31 @@ class SuperPixels:
     rounds: int | None = None
 
 
+Point = tuple[float, float, float]
+
+
+class Aim(NamedTuple):
+    """Where a beam shines from, and at what. Without an isocentre, it has the targets' middle."""
+
+    gantry_deg: float
+    couch_deg: float = 0.0
+    collimator_deg: float = 0.0
+    isocentre_mm: Point | None = None
+
+    def __str__(self) -> str:
+        turned = f", collimator {self.collimator_deg:g}" if self.collimator_deg else ""
+        return f"gantry {self.gantry_deg:g}, couch {self.couch_deg:g}{turned}"
+
+
+FROM_ABOVE = Aim(0.0)
+
+
 class Arc(NamedTuple):
-    start_deg: float
+    start: Aim
     turn_deg: float  # positive if clockwise
-    couch_deg: float
+
+    def at(self, gantry_deg: float) -> Aim:
+        return self.start._replace(gantry_deg=round(float(gantry_deg) % 360, 2) % 360)
 
 
 # Air, water, the densest bone, titanium and steel.
@@ -223,23 +255,20 @@ DENSITY_BY_HU = ((-1000.0, 0.0), (0.0, 1.0), (3000.0, 2.5), (8000.0, 3.75), (140
 class BeamSetup:
     """The beams for which a matrix is computed."""
 
-    gantry_deg: tuple[float, ...] = ()
-    couch_deg: tuple[float, ...] = (0.0,)  # one for all beams, or one for each
+    aims: tuple[Aim, ...] = ()
+    unturned: Aim = FROM_ABOVE  # the first but for its gantry angle, which a search may have to find
     # Where these three are not given, they follow the smallest target.
     beamlet_mm: float | None = None
     margin_mm: float | None = None  # round the target's projection, to keep it out of the penumbra
     grid_mm: float | None = None
-    isocentre_mm: tuple[float, ...] | None = None
     kernel: str = "6MV"
     density: tuple[tuple[float, float], ...] = DENSITY_BY_HU
     position: str | None = None  # the patient's, as DICOM names it
     air_outside_body: bool = False
     has_leaves: bool = False  # then two rows of beamlets meet on the axis, as two leaves do
-    arcs: tuple[Arc, ...] = ()  # then the angles are those of fixed beams along them, for the ideal dose
-
-    @property
-    def angles_deg(self) -> list[tuple[float, float]]:
-        return list(zip(self.gantry_deg, cycle(self.couch_deg)))
+    arcs: tuple[Arc, ...] = ()  # then the aims are those of fixed beams along them, for the ideal dose
+    energy_mv: float | None = None  # of the machine's beams; by default the first
+    flattened: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -247,7 +276,6 @@ class DeliverySetup:
     """The limits are for one fraction, over all beams."""
 
     technique: str
-    machine: str | Path = "millennium120"
     max_mu: float | None = None
     max_segments: int | None = None
     max_seconds: float | None = None

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import cycle, pairwise
 from pathlib import Path
 from typing import Annotated, Self
@@ -12,7 +11,15 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 
 from rtplugin.protocol.methods import METHODS
 from rtplugin.protocol.names import match_name, name_key, suggest
-from rtplugin.protocol.requests import Arc, BeamSetup, DeliverySetup, StructureRequest, Uncertainty
+from rtplugin.protocol.requests import (
+    Aim,
+    Arc,
+    BeamSetup,
+    DeliverySetup,
+    Point,
+    StructureRequest,
+    Uncertainty,
+)
 from rtplugin.protocol.structure_table import StructureTable
 from rtplugin.protocol.table import (
     Count,
@@ -38,10 +45,11 @@ MACHINES = ("millennium120", "hd120", "agility")
 DEFAULT = BeamSetup()
 
 
-def _point(values: list[float]) -> list[float]:
-    if len(values) != 3:
-        raise ValueError("give x, y and z in mm, in DICOM patient coordinates")
-    return values
+def _points(value: object) -> object:
+    points = value if isinstance(value, list) and all(isinstance(each, list) for each in value) else [value]
+    if not points or not all(isinstance(point, list) and len(point) == 3 for point in points):
+        raise ValueError("give x, y and z in mm, in DICOM patient coordinates: once, or for each beam")
+    return points
 
 
 def _calibration(pairs: list[list[float]]) -> list[list[float]]:
@@ -70,19 +78,33 @@ def _arcs(value: object) -> object:
     return arcs
 
 
-def _beams_along(arc: Arc) -> list[tuple[float, float]]:
+def _machine(name: str) -> str:
+    if known := match_name(re.sub(r"[ _-]", "", name), MACHINES):
+        return known
+    if not name.strip().lower().endswith(".toml"):
+        raise ValueError(f'there is no machine "{name}". {suggest(name, MACHINES)} Or name a .toml file')
+    return name.strip().replace("\\", "/")
+
+
+MachineName = Annotated[FilePath, AfterValidator(_machine)]
+
+
+def _beams_along(arc: Arc) -> list[Aim]:
     count = max(math.ceil(abs(arc.turn_deg) / IDEAL_BEAM_DEG), FEWEST_IDEAL_BEAMS)
-    angles_deg = (arc.start_deg + arc.turn_deg * (index + 0.5) / count for index in range(count))
-    return [(round(angle_deg % 360, 2) % 360, arc.couch_deg) for angle_deg in angles_deg]
+    return [arc.at(arc.start.gantry_deg + arc.turn_deg * (index + 0.5) / count) for index in range(count)]
 
 
 class BeamsTable(Table):
     gantry: Angles = []
     couch: Angles = [0.0]
+    collimator: Angles = [0.0]
+    machine: MachineName | None = None
+    energy_mv: Positive | None = None
+    flattened: bool | None = None
     beamlet_mm: Annotated[float, Field(ge=1, le=100)] | None = None
     margin_mm: Annotated[float, Field(ge=0, le=100)] | None = None
     grid_mm: Annotated[float, Field(ge=1, le=20)] | None = None
-    isocentre_mm: Annotated[list[float], AfterValidator(_point)] | None = None
+    isocentre_mm: Annotated[list[list[float]], BeforeValidator(_points)] | None = None
     kernel: Annotated[
         str,
         BeforeValidator(lambda v: v.replace(" ", "") if isinstance(v, str) else v),
@@ -94,51 +116,54 @@ class BeamsTable(Table):
     arcs: Annotated[list[Angles], BeforeValidator(_arcs)] = []
 
     def parsed(self, has_leaves: bool = False) -> BeamSetup:
+        starts_deg = [start for start, _ in self.arcs] or self.gantry or [0.0]
+        points: list[Point | None] = [(x, y, z) for x, y, z in self.isocentre_mm or ()]
+        each = zip(starts_deg, cycle(self.couch), cycle(self.collimator), cycle(points or [None]))
+        aims = [
+            Aim(gantry % 360.0, couch % 360.0, turn % 360.0, point) for gantry, couch, turn, point in each
+        ]
         arcs = tuple(
-            Arc(start % 360, way * (way * (stop - start) % 360), couch % 360)
-            for (start, stop), way, couch in zip(self.arcs, cycle((1, -1)), cycle(self.couch))
+            Arc(aim, way * (way * (stop - start) % 360))
+            for aim, (start, stop), way in zip(aims, self.arcs, cycle((1, -1)))
         )
-        along = sorted({angles_deg for arc in arcs for angles_deg in _beams_along(arc)})
-        gantry, couch = zip(*along, strict=True) if arcs else (self.gantry, self.couch)
+        # Arcs that differ only in their collimator have the same ideal beams.
+        along = {aim._replace(collimator_deg=0.0): aim for arc in arcs[::-1] for aim in _beams_along(arc)}
         return BeamSetup(
-            tuple(angle % 360.0 for angle in gantry),
-            tuple(angle % 360 for angle in couch),
-            self.beamlet_mm,
-            self.margin_mm,
-            self.grid_mm,
-            tuple(self.isocentre_mm) if self.isocentre_mm else None,
-            self.kernel,
-            tuple((hounsfield, density) for hounsfield, density in self.density or DEFAULT.density),
-            self.position,
-            self.air_outside_body,
-            has_leaves,
-            arcs,
+            aims=tuple(sorted(along.values(), key=lambda aim: aim[:2]) if arcs else aims * bool(self.gantry)),
+            unturned=aims[0]._replace(gantry_deg=0.0),
+            beamlet_mm=self.beamlet_mm,
+            margin_mm=self.margin_mm,
+            grid_mm=self.grid_mm,
+            kernel=self.kernel,
+            density=tuple((hounsfield, density) for hounsfield, density in self.density or DEFAULT.density),
+            position=self.position,
+            air_outside_body=self.air_outside_body,
+            has_leaves=has_leaves,
+            arcs=arcs,
+            energy_mv=self.energy_mv,
+            flattened=self.flattened,
         )
 
     @model_validator(mode="after")
     def _one_of_each_beam(self) -> Self:
         if self.arcs and self.gantry:
             raise ValueError("there are both `gantry` angles and `arcs`. Keep one")
-        if len(self.couch) not in (1, len(self.gantry or self.arcs) or 1):
-            raise ValueError("`couch` must be one angle, or one for each `gantry` angle or arc")
+        for key in ("couch", "collimator", "isocentre_mm"):
+            if (own := getattr(self, key)) is not None and len(own) not in (
+                1,
+                len(self.gantry or self.arcs) or 1,
+            ):
+                raise ValueError(f"give one `{key}` for all beams, or one for each `gantry` angle or arc")
         for number, arc in enumerate(self.parsed().arcs, 1):
             if abs(arc.turn_deg) < SHORTEST_ARC_DEG:
                 raise ValueError(
                     f"arc {number} turns only {abs(arc.turn_deg):g} degrees. The first turns clockwise and "
                     "they alternate, so two full arcs are [[181, 179], [179, 181]]"
                 )
-        angles = self.parsed().angles_deg
-        if twice := next((pair for pair in angles if angles.count(pair) > 1), None):
-            raise ValueError(f"gantry {twice[0]:g} with couch {twice[1]:g} is there twice. Keep one")
+        aims = self.parsed().aims
+        if twice := next((aim for aim in aims if aims.count(aim) > 1), None):
+            raise ValueError(f"{twice} is there twice. Keep one")
         return self
-
-
-def _machine(name: str) -> str:
-    if known := match_name(re.sub(r"[ _-]", "", name), MACHINES):
-        return known
-    if not name.strip().lower().endswith(".toml"):
-        raise ValueError(f'there is no machine "{name}". {suggest(name, MACHINES)} Or name a .toml file')
-    return name.strip().replace("\\", "/")
 
 
 class DeliveryTable(Table):
@@ -147,15 +172,14 @@ class DeliveryTable(Table):
         BeforeValidator(lambda v: re.sub(r"[ -]", "_", v.strip()) if isinstance(v, str) else v),
         one_of("technique", TECHNIQUES),
     ] = TECHNIQUES[0]
-    machine: Annotated[FilePath, AfterValidator(_machine)] = MACHINES[0]
+    machine: MachineName | None = None
     max_mu: Positive | None = None
     max_segments: Count | None = None
     max_seconds: Positive | None = None
     mu_per_weight: Positive | None = None
 
-    def parsed(self, folder: Path) -> DeliverySetup:
-        machine = self.machine if self.machine in MACHINES else folder / self.machine
-        return replace(DeliverySetup(**dict(self)), machine=machine)
+    def parsed(self) -> DeliverySetup:
+        return DeliverySetup(**{key: value for key, value in self if key != "machine"})
 
     @model_validator(mode="after")
     def _every_key_has_a_use(self) -> Self:
@@ -261,6 +285,14 @@ class ProtocolTable(Table):
         if is_vmat and not has_arcs:
             raise ValueError('technique = "vmat" needs `arcs` under [beams], such as arcs = [[181, 179]]')
         return self
+
+    def machine(self, folder: Path) -> str | Path:
+        """One serves the dose and the leaves, whichever table names it."""
+        names = {table.machine for table in (self.beams, self.delivery) if table and table.machine}
+        if len(names) > 1:
+            raise ValueError("[beams] and [delivery] name different machines. One serves both, so keep one")
+        name = names.pop() if names else MACHINES[0]
+        return name if name in MACHINES else folder / name
 
     def idle_prescriptions(self, requests: Sequence[StructureRequest]) -> list[str]:
         """The structures whose `prescription_gy` nothing refers to, with "" for the one at the top."""

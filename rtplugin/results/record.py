@@ -148,7 +148,7 @@ def file_name(path: str) -> str:
 
 def _solve(plan: Result) -> Json:
     same = ("method", "status", "explanation", "objective", "gap", "iterations", "solve_seconds", "fractions")
-    geometry = ("gantry_deg", "couch_deg", "isocentre_mm", "beamlet_mm", "positions_mm")
+    geometry = ("gantry_deg", "couch_deg", "collimator_deg", "isocentre_mm", "beamlet_mm", "positions_mm")
     keys = [*geometry, *["columns"] * bool(plan.delivery)]
     beams = [{key: getattr(beam, key) for key in keys} for beam in plan.case.beams]
     return {
@@ -159,7 +159,8 @@ def _solve(plan: Result) -> Json:
         },
         "reference": plan.reference and asdict(plan.reference),
         "details": dict(plan.details),
-        "beams": beams if plan.has_generic_beam or plan.delivery else None,
+        "beams": beams if plan.is_computed or plan.delivery else None,
+        "correction": list(plan.correction),
         "delivery": plan.delivery and _delivery(plan.delivery),
         "options": {"tolerance": plan.tolerance, "threads": plan.threads},
     }

@@ -133,10 +133,17 @@ class Result(Evaluation):
     binding: tuple[Binding, ...] = ()
     wishlist: tuple[RankedGoal, ...] = ()  # in rank order
     delivery: Delivery | None = None  # with it, the fluence and the dose are those of its leaves
+    # In each round, how far the targets' final dose was from the corrected matrix's: RMS, as a share.
+    correction: tuple[float, ...] = ()
 
     @property
     def is_solved(self) -> bool:
         return self.status in ("optimal", "locally_optimal", "mixed")
+
+    @property
+    def is_computed(self) -> bool:
+        """Whether the dose is that of our own engine."""
+        return bool(self.case.influence and (self.case.influence.generic or self.case.influence.final))
 
     @property
     def has_generic_beam(self) -> bool:

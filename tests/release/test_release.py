@@ -19,7 +19,7 @@ from typer.testing import CliRunner
 
 import rtplugin
 from rtplugin.cli import app
-from rtplugin.delivery.machine import load_machine
+from rtplugin.machine.machine import load_machine
 from rtplugin.report.compared_checks import measured
 from rtplugin.report.dose_sections import STATISTICS
 from rtplugin.results.dvh_csv import read_result

@@ -97,4 +97,7 @@ def _beam(section: Section, column_count: int) -> Beam:
     )
     positions_mm = section.floats("positions_mm", (len(columns), 2)) if "positions_mm" in section else None
     radiation = section.text("radiation").strip().lower() if "radiation" in section else None
-    return Beam(columns, gantry_deg, couch_deg, isocentre_mm, beamlet_mm, positions_mm, radiation)
+    collimator_deg = section.number("collimator_deg") if "collimator_deg" in section else 0.0
+    return Beam(
+        columns, gantry_deg, couch_deg, isocentre_mm, beamlet_mm, positions_mm, radiation, collimator_deg
+    )

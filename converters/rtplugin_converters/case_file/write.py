@@ -42,6 +42,7 @@ def write_case_file(case: Case, path: Path) -> None:
                 "beamlet_mm",
                 "positions_mm",
                 "radiation",
+                "collimator_deg",
             )
             for beam in case.beams
         ],

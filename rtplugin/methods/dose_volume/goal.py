@@ -79,4 +79,6 @@ class Goal:
             return [self.rows.beyond(self.sign, self.dose_gy)]
         if self.is_exact:
             return self.criterion.metric.bounded(self.rows, self.sign, self.dose_gy)
-        return [SumLimit([Linear(self.sign * self.rows.mean)], self.sign * self.dose_gy)]
+        return [
+            SumLimit([Linear(self.sign * self.rows.mean)], self.sign * (self.dose_gy - self.rows.mean_offset))
+        ]

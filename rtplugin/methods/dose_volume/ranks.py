@@ -81,8 +81,6 @@ class Entry:
 
 
 def wishlist(task: Task) -> Outcome:
-    if task.protocol.safeguards:
-        task.criteria = [*task.criteria, *safeguards.dose_ceilings(task)]
     constraints = [(Constraint(r.label, goal, r.rows), r.is_target) for r, goal in pursued_goals(task)]
     constraints += [(constraint, False) for constraint in task.stored_goals]
     last = 1 + max((constraint.asked.priority or 0 for constraint, _ in constraints), default=0)

@@ -114,8 +114,8 @@ def linear_preferences(task: Task) -> list[Hinges]:
     for region in task.regions:
         if region.asked_gy > 0:
             rows = region.rows
-            costs.append(Hinges(Rows(rows.matrix, -1, region.asked_gy), COLD_COST * rows.shares))
-            costs.append(Hinges(Rows(rows.matrix, 1, -warm_gy), HOT_COST * rows.shares))
+            costs.append(Hinges(rows.beyond(-1, region.asked_gy), COLD_COST * rows.shares))
+            costs.append(Hinges(rows.beyond(1, warm_gy), HOT_COST * rows.shares))
     return costs
 
 
@@ -135,7 +135,9 @@ def smooth_preferences(task: Task, weight: float) -> list[Term]:
     squares = ExpectedExcess(
         (top_gy - STEEPEST_GY, top_gy, top_gy, top_gy + STEEPEST_GY), 4 * STEEPEST_GY * shares
     )
-    uneven = Smooth(matrix, squares, weight * UNEVEN_COST, top_gy - aims_gy[voxels])
+    uneven = Smooth(
+        matrix, squares, weight * UNEVEN_COST, top_gy + (task.model.voxel_offsets - aims_gy)[voxels]
+    )
     steps = differences(task.case.beams, task.columns) * matrix.transposed_times(shares).sum() / top_gy
     rough = sparse.csr_array(steps.T @ steps * (2 * weight * ROUGH_COST / max(steps.shape[0], 1)))
     return [Linear(weight * costs), uneven, *([Quadratic(rough)] if rough.nnz else [])]

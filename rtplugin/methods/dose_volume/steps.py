@@ -70,8 +70,6 @@ class Goals:
 
 
 def _successive(task: Task, steps: int) -> Outcome:
-    if task.protocol.safeguards:
-        task.criteria = [*task.criteria, *safeguards.dose_ceilings(task)]
     ranks = usual_ranks(task)
     if search.suits(task):
         return search.searched(task, shares_misses=not ranks) or by_usual_ranks(task, ranks)

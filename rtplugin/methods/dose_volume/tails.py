@@ -8,6 +8,7 @@ import numpy as np
 from rtplugin.methods.dose_volume.worst_rows import WorstRows
 from rtplugin.methods.task import Task
 from rtplugin.metrics.dose_volume import is_share
+from rtplugin.model.criteria import Constraint
 from rtplugin.model.regions import Region
 from rtplugin.protocol.requests import Criterion
 from rtplugin_converters.errors import InputError
@@ -31,7 +32,7 @@ def pursued_goals(task: Task) -> Iterator[tuple[Region, Criterion]]:
                     f"{volume_cc:.4g} cc. Ask for less, or for a percentage."
                 )
             if not always_holds(goal, volume_cc):
-                yield region, goal
+                yield region, task.tightened(Constraint(region.label, goal, region.rows)).asked
 
 
 def always_holds(goal: Criterion, volume_cc: float) -> bool:
@@ -65,14 +66,16 @@ class TailGoal:
     def limit(self, t: Scalar) -> Rows | SumLimit:
         sign, rows = self.sign, self.rows
         if self.share == 0 and len(rows.phases) == 1:
-            return Rows(rows.matrix, sign, -sign * self.dose_gy, {t: -self.goal.scale})
+            return Rows(rows.matrix, sign, sign * (rows.offset - self.dose_gy), {t: -self.goal.scale})
         if self.share == 1 and self.kept.all() and len(rows.phases) == 1:
             return SumLimit(
                 [Linear(sign * rows.matrix.transposed_times(rows.shares), scalars={t: -self.goal.scale})],
-                sign * self.dose_gy,
+                sign * (self.dose_gy - float(rows.shares @ rows.offset)),
             )
         beyond = Hinges(
-            Rows(rows.matrix, sign, scalars={self.threshold: -sign}), self._weights(), rows.points
+            Rows(rows.matrix, sign, sign * rows.offset, scalars={self.threshold: -sign}),
+            self._weights(),
+            rows.points,
         )
         return SumLimit(
             [Linear(scalars={self.threshold: sign, t: -self.goal.scale}), beyond], sign * self.dose_gy
@@ -81,7 +84,7 @@ class TailGoal:
     def penalty(self) -> Hinges:
         """Equation 10 of the paper."""
         shares = self.rows.shares * self.kept
-        beyond = Rows(self.rows.matrix, self.sign, -self.sign * self._penalty_gy)
+        beyond = Rows(self.rows.matrix, self.sign, self.sign * (self.rows.offset - self._penalty_gy))
         return Hinges(beyond, self.goal.penalty * shares / shares.sum(), self.rows.points)
 
     def has_run_away(self, t: float) -> bool:

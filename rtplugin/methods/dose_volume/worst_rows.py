@@ -17,26 +17,33 @@ class WorstRows:
         self.sign, self.uncertainty = sign, uncertainty
         if uncertainty is None:
             self.phases, self.shares = [region.rows.matrix], region.rows.shares
+            self._offset = region.rows.offset + 0 * self.shares
         else:
             samples, order = region.samples, spatial_order(region.samples.points_mm)
             self.phases = uncertainty.extremes(region.model, samples.operator[order], sign)
             self.shares = samples.volumes_cc[order] / samples.volumes_cc.sum()
+            offset_gy = region.model.offset_gy
+            self._offset = 0 * self.shares if offset_gy is None else samples.operator[order] @ offset_gy
         self.points: Integers = np.arange(len(self.shares))
         self.matrix = self.phases[0]
         if len(self.phases) > 1:
             mixes = self._mixes(self.points, self._worst(np.ones(self.matrix.shape[1]))[1])
             self.matrix = Sampled(mixes, self.matrix.packed)
 
+    @property
+    def offset(self) -> Floats:
+        return self._offset[self.points]
+
     def doses(self, x: Floats) -> Floats:
         """The worst dose at each point."""
-        return self._worst(x)[0]
+        return self._worst(x)[0] + self._offset
 
     def hidden(self, x: Floats) -> Floats:
         """By how much each point's worst dose is worse than its rows so far show."""
         if len(self.phases) == 1:
             return np.zeros(len(self.shares))
         starts = np.searchsorted(self.points, np.arange(len(self.shares)))
-        return self.sign * self.doses(x) - np.maximum.reduceat(self.sign * (self.matrix @ x), starts)
+        return self.sign * self._worst(x)[0] - np.maximum.reduceat(self.sign * (self.matrix @ x), starts)
 
     def add(self, points: Integers, x: Floats) -> None:
         """Give these points the rows that are worst for `x`."""

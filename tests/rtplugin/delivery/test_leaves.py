@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 import rtplugin
 from rtplugin.delivery.field import fields_of
 from rtplugin.delivery.fixed_beams import TECHNIQUES
-from rtplugin.delivery.machine import load_machine
 from rtplugin.delivery.technique import Modulated
+from rtplugin.machine.machine import load_machine
 from rtplugin.protocol.requests import DeliverySetup
 from rtplugin.protocol.schema import MACHINES
 from rtplugin_converters.case import Beam, DicomOrigin

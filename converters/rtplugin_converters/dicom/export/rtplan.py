@@ -80,6 +80,13 @@ def _beam(number: int, beam: TreatmentBeam, has_setup: bool) -> Dataset:
         dataset.ReferencedPatientSetupNumber = 1
     if points or beam.energy_mv:
         dataset.PrimaryDosimeterUnit, dataset.SourceAxisDistance = "MU", decimal(SOURCE_AXIS_MM)
+    if beam.energy_mv:
+        mode = (
+            {"FluenceMode": "STANDARD"}
+            if beam.is_flattened
+            else {"FluenceMode": "NON_STANDARD", "FluenceModeID": "FFF"}
+        )
+        dataset.PrimaryFluenceModeSequence = [item(**mode)]
     if not points:
         dataset.BeamDescription = "The jaws round an ideal fluence, with no leaves or MU. Not deliverable."
     return dataset
@@ -110,8 +117,9 @@ def _control_point(beam: TreatmentBeam, index: int, share: float) -> Dataset:
         _set_angle(dataset, "Gantry", beam.gantry_deg)
     if index:
         return dataset
-    for part in ("BeamLimitingDevice", "PatientSupport", "TableTopEccentric"):
-        _set_angle(dataset, part, beam.couch_deg if part == "PatientSupport" else 0.0)
+    _set_angle(dataset, "BeamLimitingDevice", beam.collimator_deg)
+    _set_angle(dataset, "PatientSupport", beam.couch_deg)
+    _set_angle(dataset, "TableTopEccentric", 0.0)
     for axis in ("Vertical", "Longitudinal", "Lateral"):
         setattr(dataset, f"TableTop{axis}Position", None)
     dataset.IsocenterPosition = [decimal(mm) for mm in beam.isocentre_mm]

@@ -7,13 +7,15 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator, Field
 
+from rtplugin.machine.beam import BeamModel
 from rtplugin.protocol.messages import blaming, toml_fault
 from rtplugin.protocol.names import match_name, name_key, suggest
 from rtplugin.protocol.schema import MACHINES
-from rtplugin.protocol.table import Table
+from rtplugin.protocol.table import Table, refuse_repeats
 from rtplugin.protocol.text import read_typed
 from rtplugin_converters.geometry import Floats
 
+FORMAT_VERSION = 2  # 1 has no beams and no offset, and states no version
 MOST_PAIRS = 500
 
 
@@ -32,6 +34,11 @@ def _leaves(runs: list[list[float]]) -> list[list[float]]:
     return runs
 
 
+def _distinct(beams: list[BeamModel]) -> list[BeamModel]:
+    refuse_repeats([each.name for each in beams])
+    return beams
+
+
 class Machine(Table):
     """Lengths are in the isocentre plane."""
 
@@ -45,6 +52,27 @@ class Machine(Table):
     overtravel_mm: Annotated[float, Field(gt=0)]  # beyond the axis
     transmission: Annotated[float, Field(ge=0, le=0.1)]
     x_jaws: bool
+    leaf_offset_mm: Annotated[float, Field(ge=-2, le=3)] = 0.0  # by which each rounded tip widens an opening
+    beams: Annotated[list[BeamModel], Field(min_length=1), AfterValidator(_distinct)]
+    generic: bool = Field(False, exclude=True)  # whether its beams are the bundled ones
+
+    def beam(self, energy_mv: float | None = None, flattened: bool | None = None) -> BeamModel:
+        """The first that fits. Raises `ValueError`."""
+        for each in self.beams:
+            if energy_mv in (None, each.energy_mv) and flattened in (None, each.flattened):
+                return each
+        wanted = " ".join(
+            filter(None, [f"{energy_mv:g} MV" if energy_mv else "", "FFF" if flattened is False else ""])
+        )
+        raise ValueError(
+            f"the machine {self.name} has no beam of {wanted or 'that kind'}, only "
+            f"{' and '.join(each.name for each in self.beams)}. Fit one with `rtplugin commission`"
+        )
+
+    @property
+    def least_opening_mm(self) -> float:
+        """The narrowest that a moving pair lets the beam through."""
+        return max(self.least_gap_mm + 2 * self.leaf_offset_mm, 0.0)
 
     @property
     def boundaries_mm(self) -> Floats:
@@ -58,17 +86,22 @@ def load_machine(machine: str | Path) -> Machine:
     path = machine if isinstance(machine, Path) else _bundled(machine)
     with blaming(path.name):
         keys = _keys(path)
+        if (version := keys.pop("format_version", 1)) not in (1, FORMAT_VERSION):
+            raise ValueError(f"its format_version is {version!r}. Upgrade rtplugin")
         if (like := keys.pop("like", None)) is not None:
             if not (known := match_name(str(like), MACHINES)):
                 raise ValueError(f'there is no machine "{like}". {suggest(str(like), MACHINES)}')
             keys = _keys(_bundled(known)) | keys
-        if missing := [key for key in Machine.model_fields if key not in keys]:
+        keys = _keys(_bundled("generic_beam")) | keys | {"generic": "beams" not in keys}
+        if missing := [
+            key for key, field in Machine.model_fields.items() if field.is_required() and key not in keys
+        ]:
             raise ValueError(f'`{missing[0]}` is missing. Add it, or a line such as like = "{MACHINES[0]}"')
         return Machine.model_validate(keys)
 
 
 def _bundled(name: str) -> Path:
-    return Path(__file__).parent / "machines" / f"{name}.toml"
+    return Path(__file__).parent / "bundled" / f"{name}.toml"
 
 
 def _keys(path: Path) -> dict[str, Any]:

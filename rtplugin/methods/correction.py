@@ -1,0 +1,148 @@
+"""Plan on a matrix plus a constant, until that agrees with the final dose (Siebers et al. 2002).
+
+The constant is the final dose of the last weights, less the matrix's. It keeps each problem convex. Since it
+lags by a round, each limit and goal is tightened by what the two doses last disagreed on it.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from rtplugin.evaluation.assess import is_met
+from rtplugin.methods.task import Outcome, Task
+from rtplugin.methods.terms import binding_limits
+from rtplugin.metrics.dose import Distribution
+from rtplugin.model.criteria import Constraint
+from rtplugin_converters.geometry import Floats
+from rtplugin_solver.problem import Estimate
+
+AGREED, NEARLY = 0.005, 0.01  # root mean square in the targets, as a share of their dose
+ROUGH = 3e-3  # the tolerance until the two doses nearly agree
+MOST_ROUGH_ROUNDS, MOST_ROUNDS = 4, 9
+CAUTION, LEAST_MARGIN = 1.5, 2e-4  # times the last disagreement; and of the bound's dose
+NOT_KEPT = "The final dose and the matrix did not agree closely enough to keep every limit."
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    offset_gy: Floats | None = None  # by row of the matrix
+    margins: Mapping[tuple[str, str], float] = field(default_factory=dict)  # by structure and criterion
+
+
+def corrected(
+    task: Task, method: Callable[[Task], Outcome], known: Correction | None = None
+) -> tuple[Task, Outcome, Correction]:
+    """The task that is returned has the final dose at the outcome's weights."""
+    correction, differences = known or Correction(), list[float]()
+    if task.influence.final is None:
+        return task, _solved(task, method), correction
+    start, is_rough, outcome = task.start, True, None
+    for done in range(1, MOST_ROUNDS + 1):
+        tolerance = max(task.settings.tolerance, ROUGH * is_rough)
+        own = replace(task.with_offset(correction.offset_gy), start=start, warnings=list(task.warnings))
+        own.margins, own.settings = correction.margins, replace(task.settings, tolerance=tolerance)
+        earlier, outcome = outcome, _solved(own, method)
+        solution = outcome.solution
+        if not solution.feasible:
+            # Only the corrected matrix, with no margin, can show that there is no plan.
+            is_final = correction.offset_gy is not None and not correction.margins
+            if solution.status == "infeasible" and not is_final and done < MOST_ROUNDS:
+                offset_gy = (
+                    _offset_gy(task, solution.x) if correction.offset_gy is None else correction.offset_gy
+                )
+                correction, outcome = Correction(offset_gy), earlier
+                continue
+            if earlier is None or solution.status == "infeasible":
+                return replace(own, settings=task.settings), outcome, correction
+            outcome = replace(
+                earlier, solution=replace(earlier.solution, status=solution.status, gap=math.inf)
+            )
+            solution = outcome.solution
+        offset_gy = _offset_gy(task, solution.x)
+        final = replace(task.with_offset(offset_gy), warnings=own.warnings)
+        differences.append(_difference(own, final, solution.x))
+        margins, is_kept = _margins(own, final, solution.x, is_rough)
+        correction, start = (
+            Correction(offset_gy, margins),
+            outcome.restart or solution.estimate or Estimate(solution.x),
+        )
+        if not solution.is_solved or (
+            is_kept and differences[-1] <= AGREED and tolerance == task.settings.tolerance
+        ):
+            break
+        is_rough &= differences[-1] > NEARLY and done < MOST_ROUGH_ROUNDS
+    assert outcome
+    return *_within_limits(final, replace(outcome, correction=tuple(differences))), correction
+
+
+def on_final_dose(task: Task, x: Floats) -> Task:
+    """With the constant that makes the matrix exact for these weights."""
+    return task.with_offset(_offset_gy(task, x)) if task.influence.final else task
+
+
+def _solved(task: Task, method: Callable[[Task], Outcome]) -> Outcome:
+    outcome = method(task)
+    is_optimal = outcome.solution.status == "optimal"
+    return (
+        replace(outcome, binding=binding_limits(task.constraints, outcome.solution))
+        if is_optimal
+        else outcome
+    )
+
+
+def _offset_gy(task: Task, x: Floats) -> Floats:
+    return task.influence.dose(x) - task.influence.factors @ x
+
+
+def _difference(own: Task, final: Task, x: Floats) -> float:
+    """In the target where it is largest."""
+    pairs = [
+        (a.rows.at(x), b.rows.at(x)) for a, b in zip(own.regions, final.regions, strict=True) if a.is_target
+    ]
+    return max(
+        (math.sqrt(a.mean_of((a.dose_gy - b.dose_gy) ** 2)) / (b.mean_gy or 1.0) for a, b in pairs),
+        default=0.0,
+    )
+
+
+def _margins(own: Task, final: Task, x: Floats, is_rough: bool) -> tuple[dict[tuple[str, str], float], bool]:
+    """For the next round; and whether the final dose keeps all that the matrix's does."""
+    margins, is_kept = {}, True
+    for planned, given in zip(own.bounds, final.bounds, strict=True):
+        key, asked = (planned.structure, planned.text), planned.asked
+        expected, found = planned.rows.at(x), given.rows.at(x)
+        is_lost = is_met(asked, asked.metric.value(expected)) and not is_met(asked, asked.metric.value(found))
+        difference = abs(_excess(planned, found) - _excess(planned, expected))
+        earlier = 0.0 if is_rough else own.margins.get(key, 0.0)
+        # A difference is smaller in each round than in the one before, but a lost bound shows that it is not.
+        margin = max(
+            CAUTION * difference if is_lost and not is_rough else difference / 2, earlier * (1 + is_lost)
+        )
+        margins[key], is_kept = max(margin, LEAST_MARGIN * abs(asked.level)), is_kept and not is_lost
+    return margins, is_kept
+
+
+def _excess(constraint: Constraint, dose: Distribution) -> float:
+    """In the unit of the criterion's `level`."""
+    asked = constraint.asked
+    if asked.metric.is_dose_volume and (point := asked.metric.on_histogram(asked.bound, dose.volume_cc)):
+        return dose.lowest_in_hottest(float(np.clip(point[1], 0, 1)) * dose.volume_cc)
+    return asked.metric.value(dose)
+
+
+def _within_limits(task: Task, outcome: Outcome) -> tuple[Task, Outcome]:
+    """A plan that still breaks a limit is scaled down to it, or else is none."""
+    solution, limits = outcome.solution, [each for each in task.stated_constraints if each.metric.of_dose]
+    if task.protocol.method == "elastic" or task.protocol.super_pixels:  # whose limits may give
+        limits = []
+    broken = [each for each in limits if not is_met(each.asked, each.value(solution.x))]
+    if broken:
+        x = solution.x * min(each.bound / each.value(solution.x) if each.sign > 0 else 1.0 for each in broken)
+        task, status = on_final_dose(task, x), "stalled" if solution.is_solved else solution.status
+        solution = replace(solution, x=x, status=status, gap=math.inf)
+        if not all(is_met(each.asked, each.value(x)) for each in task.stated_constraints):
+            solution = solution.disowned()
+        outcome = replace(outcome, solution=solution, remark=NOT_KEPT if status == "stalled" else "")
+    return task, outcome.judged_on(task)
