@@ -1,5 +1,6 @@
 """An optimisation problem as a file states it. Every dose is whole-course Gy."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -25,7 +26,11 @@ TermKind = Literal[
     "max_dvh",  # [dose, percent] or [dose, percent as shown, percent]: squared_overdose beyond the hottest
     "min_dvh",  # the same: squared_underdose within the hottest percent
     "percent_at_dose",  # [dose]; only as a limit
+    # [scenarios, terms]: the largest of so many sums, each of so many of the inactive terms that follow
+    "worst_case",
+    "soft_worst_case",  # the same, with log(sum(exp(sums))) for the largest
 ]
+WORST_CASES: tuple[TermKind, ...] = ("worst_case", "soft_worst_case")
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,15 +76,24 @@ class StoredProblem:
     # Structures, by number, and the doses that a least-squares start should give them.
     start_doses_gy: tuple[tuple[int, float], ...] = ()
 
+    def scenarios_of(self, worst_case: StoredTerm) -> list[tuple[StoredTerm, ...]]:
+        """The terms that it adds up in each scenario."""
+        first, (count, each) = self.terms.index(worst_case) + 1, map(int, worst_case.parameters)
+        return [self.terms[start : start + each] for start in range(first, first + count * each, each)]
 
-def checked_for_cgy(problem: StoredProblem, warnings: list[str]) -> StoredProblem:
+
+def checked_for_cgy(
+    problem: StoredProblem, warnings: list[str], cause: Callable[[float], str] = likely_cgy
+) -> StoredProblem:
     """For objectives that a user typed in matRad or pyRadPlan. An upper bound may be meant as none."""
     obstacles = list(problem.obstacles)
     for term in problem.terms:
         is_bound = term.kind in ("extreme", "mean", "geud")
         dose_gy = term.bound if is_bound else term.parameters[0]
-        if dose_gy > HIGHEST_GY:
-            fault = f"In a stored term of '{term.name}', {likely_cgy(dose_gy)}."
+        if isinstance(term.rows, StoredMatrix) and term.rows.offset is not None:  # a dose to mimic
+            dose_gy -= term.rows.offset.min()
+        if dose_gy > HIGHEST_GY and term.kind not in WORST_CASES:
+            fault = f"In a stored term of '{term.name}', {cause(dose_gy)}."
             if term.minimise if term.is_limit else term.kind in ("squared_overdose", "max_dvh"):
                 warnings.append(f"{fault} As it is, it holds nothing down.")
             else:

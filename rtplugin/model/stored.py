@@ -16,12 +16,13 @@ from rtplugin.metrics.statistics import Max, Mean, Min
 from rtplugin.model.criteria import Constraint, Cost, Criteria
 from rtplugin.model.matrix import PlanningModel, spatial_order
 from rtplugin.model.regions import Region, empty, region_of
+from rtplugin.model.worst_case import WorstCase
 from rtplugin.protocol.requests import Criterion, Objective, Prescription, StructureRequest
 from rtplugin_converters.case import Case
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.part import listed
 from rtplugin_converters.sampling.nearest import nearest_voxels
-from rtplugin_converters.stored import StoredMatrix, StoredProblem, StoredRegion, StoredTerm
+from rtplugin_converters.stored import WORST_CASES, StoredMatrix, StoredProblem, StoredRegion, StoredTerm
 from rtplugin_solver.linalg.packed import Packed
 from rtplugin_solver.linalg.threads import start_threads
 
@@ -47,15 +48,21 @@ def stored_criteria(case: Case, model: PlanningModel, problem: StoredProblem, so
             return region.rows
         raise empty(source, structure.name)
 
-    criteria = []
-    for term in problem.terms:
-        if term.active and (term.is_limit or term.weight):
-            if term.kind == "quadratic" and isinstance(term.rows, StoredMatrix):
-                rows, metric = of_weights(model.influence.factors.shape[1]), _quadratic(term.rows)
-            else:
-                rows, metric = dose_rows(term.rows), _metric(term, dose_rows(term.rows))
-            criteria.append(_criterion(term, metric, rows, source))
-    return criteria
+    def criterion(term: StoredTerm) -> Cost | Constraint:
+        metric: Metric
+        if term.kind in WORST_CASES:
+            scenarios = [
+                [cost for cost in map(criterion, terms) if isinstance(cost, Cost)]
+                for terms in problem.scenarios_of(term)
+            ]
+            metric = WorstCase(scenarios=scenarios, is_softened=term.kind == "soft_worst_case")
+        elif term.kind == "quadratic" and isinstance(term.rows, StoredMatrix):
+            metric = _quadratic(term.rows)
+        else:
+            return _criterion(term, _metric(term, dose_rows(term.rows)), dose_rows(term.rows), source)
+        return _criterion(term, metric, of_weights(model.influence.factors.shape[1]), source)
+
+    return [criterion(term) for term in problem.terms if term.active and (term.is_limit or term.weight)]
 
 
 def start_regions(case: Case, model: PlanningModel, problem: StoredProblem) -> list[Region]:
@@ -98,7 +105,7 @@ def with_goals_as_limits(problem: StoredProblem, source: str) -> StoredProblem:
         raise InputError(
             f"The problem stored in {source} has no priorities, so it is no wish-list. Give goals."
         )
-    return replace(problem, terms=tuple(replace(term, is_limit=True) for term in problem.terms))
+    return replace(problem, terms=tuple(replace(term, is_limit=term.active) for term in problem.terms))
 
 
 def _per_stored(term: StoredTerm) -> int:
@@ -106,9 +113,12 @@ def _per_stored(term: StoredTerm) -> int:
 
 
 def _criterion(term: StoredTerm, metric: Metric, rows: DoseRows, source: str) -> Cost | Constraint:
-    is_solvable = {"max_dvh": term.minimise, "min_dvh": term.minimise, "percent_at_dose": term.is_limit}.get(
-        term.kind, metric.is_convex(term.minimise) or metric.is_smooth
-    )
+    if term.kind in ("max_dvh", "min_dvh", *WORST_CASES):
+        is_solvable = term.minimise
+    elif term.kind == "percent_at_dose":
+        is_solvable = term.is_limit
+    else:
+        is_solvable = metric.is_convex(term.minimise) or metric.is_smooth
     if not is_solvable or (term.weight < 0 and not term.is_limit):
         raise InputError(
             f'The problem stored in {source} is not convex in its term {metric.name} for "{term.name}". '

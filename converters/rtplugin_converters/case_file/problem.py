@@ -1,11 +1,19 @@
 """Reading the stored problem."""
 
+import math
 from collections.abc import Collection, Sequence
 from typing import Literal, get_args
 
 from rtplugin_converters.case_file.influence import read_matrix
 from rtplugin_converters.case_file.section import LARGEST, Section
-from rtplugin_converters.stored import StoredMatrix, StoredProblem, StoredRegion, StoredTerm, TermKind
+from rtplugin_converters.stored import (
+    WORST_CASES,
+    StoredMatrix,
+    StoredProblem,
+    StoredRegion,
+    StoredTerm,
+    TermKind,
+)
 
 CONTENTS: tuple[Literal["dose", "fluence", "quadratic"], ...] = ("dose", "fluence", "quadratic")
 PARAMETER_COUNTS: dict[TermKind, tuple[int, ...]] = {
@@ -18,6 +26,7 @@ PARAMETER_COUNTS: dict[TermKind, tuple[int, ...]] = {
     "squared_geud_deviation": (2,),
     "max_dvh": (2, 3),
     "min_dvh": (2, 3),
+    **dict.fromkeys(WORST_CASES, (2,)),
 }
 
 
@@ -29,8 +38,13 @@ def read_problem(section: Section, numbers: Collection[int], column_count: int |
         structures = _structures(section, "start_structures", numbers)
         doses_gy = section.floats("start_doses_gy", (len(structures),)).tolist()
         start_doses_gy = tuple(zip(structures, doses_gy, strict=True))
+    sections = section.sections("terms")
+    terms = tuple(_term(one, matrices, numbers) for one in sections)
+    for place, term in enumerate(terms):
+        if term.kind in WORST_CASES:
+            _check_worst_case(sections[place], terms[place + 1 :])
     return StoredProblem(
-        terms=tuple(_term(one, matrices, numbers) for one in section.sections("terms")),
+        terms=terms,
         obstacles=section.texts("obstacles") if "obstacles" in section else (),
         start_doses_gy=start_doses_gy,
     )
@@ -75,6 +89,12 @@ def _term(section: Section, matrices: Sequence[StoredMatrix], numbers: Collectio
         priority=section.integer("priority") if "priority" in section else None,
         sufficient=section.number("sufficient") if "sufficient" in section else None,
     )
+
+
+def _check_worst_case(section: Section, later: Sequence[StoredTerm]) -> None:
+    count = math.prod(section.integers("parameters", 1, len(later)).tolist())
+    if sum(not (t.active or t.is_limit or t.kind in WORST_CASES) for t in later[:count]) < count:
+        raise section.error("parameters", f"asks for {count} inactive objectives to follow, and fewer do")
 
 
 def _rows(
