@@ -1,4 +1,4 @@
-"""pyRadPlan's optimiser beside ours, on one patient's goals and the same matrix. Needs the extra `pyradplan`.
+"""pyRadPlan's solvers beside ours, on one patient's goals and the same matrix. Needs the extra `pyradplan`.
 
 python -m benchmarks.host_goals PATIENT
 """
@@ -14,6 +14,7 @@ from pyRadPlan.cst import create_cst, create_voi
 from pyRadPlan.ct import create_ct
 from pyRadPlan.dij import create_dij
 from pyRadPlan.optimization import objectives as host
+from pyRadPlan.optimization.solvers import get_available_solvers
 from pyRadPlan.stf import Beam, SteeringInformation
 
 import rtplugin
@@ -46,7 +47,7 @@ def objectives_for(region: Region) -> list[object]:
     return found
 
 
-def theirs(case: Case, regions: list[Region]) -> tuple[Floats, float]:
+def theirs(case: Case, regions: list[Region], solver: str) -> tuple[Floats, float]:
     """It reads structures at whole voxels."""
     assert case.influence
     grid, count = case.influence.grid, case.influence.matrix.shape[1]
@@ -83,28 +84,30 @@ def theirs(case: Case, regions: list[Region]) -> tuple[Floats, float]:
         beam_num=0 * numbers,
     )
     pln = pyRadPlan.PhotonPlan(machine="Generic", num_of_fractions=1)
-    pln.prop_opt = {"solver": {"name": "scipy", "display": False}, "apply_overlap": False}
+    pln.prop_opt = {"solver": solver, "display": False, "apply_overlap": False}
     beam = Beam.model_construct(radiation_mode="photons")  # all that its optimiser reads of the beams
     stf, cst = SteeringInformation.model_construct(beams=[beam]), create_cst(vois, ct)
     started = perf_counter()
-    weights = pyRadPlan.fluence_optimization(ct, cst, stf, dij, pln)
+    weights = pyRadPlan.fluence_optimization(ct, cst, stf, dij, pln).fluence
     return np.asarray(weights, float), perf_counter() - started
 
 
 def main(patient: Path) -> None:
     case = multiplied_out(rtplugin.load_case(patient))
     task = Preparation(case).task(parse_protocol(GOALS), Settings())
-    weights, seconds = theirs(case, list(task.regions))
-    goals = assess(case, task.influence, weights, task.regions)[0].goals
-    print(
-        f"pyRadPlan: {seconds:.0f} s, {sum(goal.met for goal in goals)} of {len(goals)} goals met", flush=True
-    )
-    print([f"{goal.structure} {goal.value:.1f}" for goal in goals if not goal.met])
     plan, first = planned(case)
     print(
         f"rtplugin: {met(plan)} goals met after {first:.1f} s, {plan.status} after {plan.solve_seconds:.1f} s"
     )
-    print(f"Ratio: {seconds / plan.solve_seconds:.1f}")
+    for solver in get_available_solvers():
+        weights, seconds = theirs(case, list(task.regions), solver)
+        goals = assess(case, task.influence, weights, task.regions)[0].goals
+        missed = [f"{goal.structure} {goal.value:.1f}" for goal in goals if not goal.met]
+        print(
+            f"pyRadPlan, {solver}: {seconds:.0f} s, a ratio of {seconds / plan.solve_seconds:.1f}; "
+            f"{len(goals) - len(missed)} of {len(goals)} goals met, missed: {missed}",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ class Workspace(NamedTuple):
 
 def tg119(gantry_deg: list[float], beamlet_mm: float, voxel_mm: tuple[float, float, float]) -> Workspace:
     ct, cst = pyRadPlan.load_tg119()
-    pln = pyRadPlan.PhotonPlan(machine="Generic")
+    pln = pyRadPlan.PhotonPlan(machine="Generic", dose_convention="total")  # its objectives ask for 50 Gy
     pln.prop_stf = {
         "gantry_angles": gantry_deg,
         "couch_angles": [0.0] * len(gantry_deg),
@@ -43,7 +43,7 @@ def tg119(gantry_deg: list[float], beamlet_mm: float, voxel_mm: tuple[float, flo
 
 def host_objective(workspace: Workspace, **options: object) -> Callable[[Floats], float]:
     """The function that pyRadPlan hands to its own solvers."""
-    *objects, pln = workspace.with_options(solver="scipy", max_iter=1, **options)
+    *objects, pln = workspace.with_options(solver="scipy", max_iter=1, display=False, **options)
     problem = NonLinearFluencePlanningProblem(pln)
     problem.solve(*objects)
     return lambda weights: float(problem.solver.objective(weights))
@@ -57,20 +57,19 @@ def main(
     workspace = tg119((np.arange(beams) * 360 / beams).tolist(), beamlet_mm, (voxel_mm, voxel_mm, voxel_mm))
     evaluate = host_objective(workspace)
     runs: dict[str, dict[str, object]] = {"rtplugin": {"problem": "rtplugin"}}
-    runs |= {name: {"solver": {"name": name, "display": False}} for name in get_available_solvers()}
-    # Compile our loops off the clock.
-    pyRadPlan.fluence_optimization(*workspace.with_options(**runs["rtplugin"]))
+    runs |= {name: {"solver": name, "display": False} for name in get_available_solvers()}
+    for options in runs.values():  # import and compile off the clock
+        brief = {"max_iter": 2} if "solver" in options else {}
+        pyRadPlan.fluence_optimization(*workspace.with_options(**options, **brief))
     print(f"{workspace.dij.total_num_of_bixels} beamlets\n")
     print("| Solver | Objective | Iterations | Seconds | Ratio |\n|---|--:|--:|--:|--:|")
     seconds = {}
     for name, options in runs.items():
         info, started = dict[str, object](), perf_counter()
-        weights = pyRadPlan.fluence_optimization(*workspace.with_options(**options), opt_info=info)
+        result = pyRadPlan.fluence_optimization(*workspace.with_options(**options), opt_info=info)
         seconds[name] = perf_counter() - started
-        ratio = seconds[name] / seconds["rtplugin"]
-        print(
-            f"| {name} | {evaluate(weights):.6g} | {info['num_iter']} | {seconds[name]:.1f} | {ratio:.1f} |"
-        )
+        objective, ratio = evaluate(result.fluence), seconds[name] / seconds["rtplugin"]
+        print(f"| {name} | {objective:.7g} | {info['num_iter']} | {seconds[name]:.1f} | {ratio:.1f} |")
 
 
 if __name__ == "__main__":

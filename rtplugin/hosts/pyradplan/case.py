@@ -1,5 +1,6 @@
 """pyRadPlan's live objects as a `Case`."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,59 +9,80 @@ from pyRadPlan import CT, Plan, SteeringInformation, StructureSet, xp_utils
 from pyRadPlan.dij import Dij
 from scipy import sparse
 
-from rtplugin.hosts.pyradplan.objectives import stored_problem
+from rtplugin.hosts.pyradplan.stored import stored_problem
 from rtplugin_converters.arrays import make_case
 from rtplugin_converters.case import Beam, Case, Role
 from rtplugin_converters.errors import InputError
+from rtplugin_converters.limits import likely_cgy
 from rtplugin_converters.overlap import SAME_CT_MM
 from rtplugin_converters.part import role_of
-from rtplugin_converters.stored import StoredProblem, checked_for_cgy
+from rtplugin_converters.stored import checked_for_cgy
 
 ROLES: dict[str, Role] = {"TARGET": "target", "OAR": "organ", "EXTERNAL": "body", "HELPER": "other"}
-RAISING = ("squared_deviation", "squared_underdose", "min_dvh")
-SMALLEST_FRACTION_GY = 0.5
 
 
 def to_case(ct: CT, cst: StructureSet, stf: SteeringInformation, dij: Dij, pln: Plan) -> Case:
     """Takes what `fluence_optimization` takes. The objectives in `cst` become the case's stored problem."""
     _require_same_ct(ct, dij)
-    matrix = dij.physical_dose.flat[0]
-    rows = sparse.csr_array(matrix if sparse.issparse(matrix) else xp_utils.to_numpy(matrix))
+    matrices, nominal, grid = _matrices(dij), dij.nominal_scenario_index(), _dose_grid(dij)
+    phase = 0 if dij.scenarios is None else dij.scenarios.ct_phase(nominal)
     masks: dict[str, sitk.Image] = {}
     for number, voi in enumerate(cst.vois, 1):
-        masks[f"{voi.name} ({number})" if voi.name in masks else voi.name] = voi.mask
-    # pyRadPlan compares `matrix @ weights` with its objectives undivided, so that is the whole course.
-    case = make_case(
-        rows, _dose_grid(dij), masks, per_fraction=False, ct=ct.cube_hu, fractions=pln.num_of_fractions
-    )
+        masks[f"{voi.name} ({number})" if voi.name in masks else voi.name] = _in_phase(voi.mask, phase)
+    hounsfield, fractions = _in_phase(ct.cube_hu, phase), pln.num_of_fractions
+    case = make_case(matrices[nominal], grid, masks, per_fraction=True, ct=hounsfield, fractions=fractions)
+    others = [make_case(matrices[n], grid, per_fraction=True) for n in sorted(matrices) if n != nominal]
+    scenarios = tuple(each.influence.matrix for each in others if each.influence)
     structures = tuple(
-        replace(ours, role=role_of(ours.name, ROLES.get(voi.voi_type)), colour_rgb=voi.visible_color)
+        replace(ours, role=role_of(ours.name, ROLES.get(voi.voi_type)), colour_rgb=voi.color)
         for ours, voi in zip(case.structures, cst.vois, strict=True)
     )
-    notes = [] if dij.alpha_dose is None else ["The variable RBE of dij is left out: all doses are physical."]
-    problem = checked_for_cgy(stored_problem(ct, cst, dij, pln, rows), notes)
+    notes = _rbe_notes(dij)
+    problem = checked_for_cgy(stored_problem(ct, cst, stf, dij, pln, matrices), notes, _too_high(pln))
     return replace(
         case,
         structures=structures,
+        influence=case.influence and replace(case.influence, scenarios=scenarios),
         beams=_beams(stf, dij),
         problem=problem,
-        warnings=(*case.warnings, *notes, *_if_per_fraction(problem, pln.num_of_fractions)),
+        warnings=(*case.warnings, *notes),
     )
 
 
-def _if_per_fraction(problem: StoredProblem, fractions: int) -> list[str]:
-    """pyRadPlan leaves the scale to its user, and its own assistant writes objectives per fraction."""
-    asked_gy = max((term.parameters[0] for term in problem.terms if term.kind in RAISING), default=0)
-    if fractions == 1 or not 0 < asked_gy < SMALLEST_FRACTION_GY * fractions:
-        return []
-    return [
-        f"The objectives in cst ask for at most {asked_gy:g} Gy, which counts as the whole course of "
-        f"{fractions} fractions. If they are per fraction, multiply their doses by {fractions}."
-    ]
+def _matrices(dij: Dij) -> dict[int, sparse.csr_array]:
+    """By the number of the scenario. The host holds none for one that it derives from others."""
+    matrices = {
+        number: sparse.csr_array(matrix if sparse.issparse(matrix) else xp_utils.to_numpy(matrix))
+        for number, matrix in enumerate(dij.physical_dose.flat)
+        if matrix is not None
+    }
+    for number, basis in enumerate(() if dij.scenarios is None else dij.scenarios.bases):
+        if basis is not None:
+            matrices[number] = sum(share * matrices[other] for other, share in basis.coefficients.items())
+    return matrices
+
+
+def _in_phase(image: sitk.Image, phase: int) -> sitk.Image:
+    return image[:, :, :, phase] if image.GetDimension() == 4 else image
+
+
+def _rbe_notes(dij: Dij) -> list[str]:
+    if dij.rbe not in (None, 1):
+        return [f"All doses are physical. Multiply them by {dij.rbe:g} for pyRadPlan's RBE-weighted dose."]
+    return [] if dij.alpha_dose is None else ["The variable RBE of dij is left out: all doses are physical."]
+
+
+def _too_high(pln: Plan) -> Callable[[float], str]:
+    if pln.result_dose_factor == pln.num_of_fractions:
+        return likely_cgy
+    return lambda dose_gy: (
+        f"{pln.num_of_fractions} fractions come to {dose_gy:.0f} Gy, which is more than any course gives. "
+        'Objectives are in Gy per fraction, unless you set pln.dose_convention = "total"'
+    )
 
 
 def _require_same_ct(ct: CT, dij: Dij) -> None:
-    if dij.ct_grid is not None and np.abs(dij.ct_grid.origin - ct.grid.origin).max() > SAME_CT_MM:
+    if dij.ct_grid is not None and np.abs(dij.ct_grid.origin[:3] - ct.grid.origin[:3]).max() > SAME_CT_MM:
         raise InputError(
             f"dij is for a CT that starts at {dij.ct_grid.origin.tolist()} mm, and ct starts at "
             f"{ct.grid.origin.tolist()} mm, so the dose would be misplaced. Compute dij on this CT. If it "
