@@ -189,7 +189,8 @@ def test_empty_placeholders_are_no_objectives(photons):
 @CONVENTIONS
 def test_a_protocols_limits_hold_in_the_hosts_own_dose(photons, tmp_path, convention, gy):
     (tmp_path / "limited.toml").write_text(LIMITED)
-    result, plan = ours(with_plan(photons, dose_convention=convention), protocol=tmp_path / "limited.toml")
+    replaced = with_usual_objectives(with_plan(photons, dose_convention=convention), robustness="VWWC")
+    result, plan = ours(replaced, protocol=tmp_path / "limited.toml")
     core_gy, target_gy = (dose_in(result, photons, name) / gy for name in ("Core", "Target"))
     assert 18 < core_gy.max() <= 20  # the limit binds on the surface, beyond the voxels' centres
     assert target_gy.max() == pytest.approx(55, rel=0.01)

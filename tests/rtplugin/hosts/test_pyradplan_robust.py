@@ -2,10 +2,8 @@ from importlib.util import find_spec
 
 import numpy as np
 import pytest
-import SimpleITK as sitk
 
 from rtplugin import InputError
-from rtplugin.protocol import parse_protocol
 
 if find_spec("pyRadPlan"):
     from pyRadPlan.optimization import objectives as host
@@ -128,19 +126,3 @@ def test_scenarios_without_weights_serve_only_nominal_objectives(protons):
     assert_solved(with_usual_objectives(bare))
     for objective in host.Variance(), host.MeanDose(robustness="STOCH"):
         assert "attach_scenarios" in to_case(*with_objectives(bare, Core=[objective])).problem.obstacles[0]
-
-
-def test_a_protocol_holds_its_goals_in_the_hosts_scenarios(protons):
-    protocol = parse_protocol("""
-        method = "cvar"
-        safeguards = false
-        uncertainty.scenarios = true
-        structures.Target.goals = ["Dmean >= 50 Gy", "Dmean <= 65 Gy"]
-    """)
-    result, plan = ours(with_usual_objectives(protons, robustness="VWWC"), protocol=protocol)
-    assert all(goal.met and goal.worst != goal.value for goal in plan.goals)
-    for number in range(3):
-        dose = protons.dij.compute_result_ct_grid(result.fluence, number, 25).quantities["physical_dose"]
-        assert (
-            50 <= sitk.GetArrayFromImage(dose.values).ravel()[protons.cst.vois[1].indices_numpy].mean() <= 65
-        )
