@@ -16,7 +16,7 @@ from rtplugin.angles.searches import ANNEALERS, SEARCHES, Walker
 from rtplugin.angles.trial import Trial
 from rtplugin.planning.plan import Plan
 from rtplugin.planning.planner import Planner
-from rtplugin.planning.preparation import settings_of
+from rtplugin.planning.preparation import settings_of, unused_beams
 from rtplugin.protocol import Protocol, ProtocolLike, as_protocol
 from rtplugin.protocol.names import match_name, suggest
 from rtplugin_converters.case import Case
@@ -74,7 +74,7 @@ def search_angles(
     candidates, starts = candidates_for(case, protocol, beams, warnings)
     trial = Trial(candidates, protocol, starts[0])
     deadline = started + (time_limit or math.inf)
-    full = FullSolves(candidates, replace(protocol, beams=None), tolerance, threads, deadline)
+    full = FullSolves(candidates, protocol, tolerance, threads, deadline)
     full.add(starts[0])  # first, so that there is a plan, and we know how long one takes
     equispaced = full.best.objective
 
@@ -105,11 +105,11 @@ def search_angles(
         "couch": [beam.couch_deg for beam in plan.case.beams],
         "equispaced_objective": equispaced,
     }
+    unused = unused_beams(plan.case, protocol)  # each solve was handed the matrix that these keys made
     return replace(
         plan,
-        protocol=protocol,
         details={**plan.details, **details, **searched},
-        warnings=(*plan.warnings, *warnings, *shortcomings),
+        warnings=(*(each for each in plan.warnings if each not in unused), *warnings, *shortcomings),
     )
 
 

@@ -94,9 +94,9 @@ def assess(
 
 
 def check(entry: StructureDose, criterion: Criterion, *, robust: bool = False) -> Check:
-    value = entry.distribution.measure(criterion.metric)
+    value = criterion.metric.value(entry.distribution)
     robust = robust and not isinstance(criterion.metric, Index)  # no edge of the band is its worst case
-    worst = entry.band[criterion.upper].measure(criterion.metric) if robust and entry.band else None
+    worst = criterion.metric.value(entry.band[criterion.upper]) if robust and entry.band else None
     return Check(entry.label, criterion, value, is_met(criterion, value if worst is None else worst), worst)
 
 

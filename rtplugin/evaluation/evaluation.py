@@ -114,7 +114,7 @@ class Evaluation:
             raise InputError(
                 f'"{metric}" needs a target with a `prescription_gy`, and {entry.label} is none. {having}'
             )
-        return factor * float(entry.distribution.measure(parsed))
+        return factor * float(parsed.value(entry.distribution))
 
     @property
     def _headline(self) -> str:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -10,10 +9,6 @@ from scipy import sparse
 from rtplugin_converters.geometry import Floats
 from rtplugin_solver.linalg.packed import Sampled
 from rtplugin_solver.problem import Rows, Scalar
-
-
-class Measure(Protocol):
-    def value(self, dose: "Distribution") -> float: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,9 +39,6 @@ class Distribution:
 
     def mean_of(self, values: Floats) -> float:
         return float(values @ self.volumes_cc / self.volume_cc)
-
-    def measure(self, metric: Measure) -> float:
-        return metric.value(self)
 
     def cumulative_cc(self, levels_gy: Floats) -> Floats:
         """The volume at or above each level."""

@@ -5,7 +5,7 @@ import reprlib
 import textwrap
 import tomllib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import count
 from os import PathLike
@@ -84,9 +84,9 @@ class Protocol:
 
     def to_dict(self) -> dict[str, Any]:
         """A new dict of the keys that were given, from which `from_dict` makes an equal protocol."""
-        if self._typed is None or self._replaced():
+        if self._typed is None:
             raise InputError(f"{self.source}: its fields were set directly, so it has no keys to give.")
-        table, folder, _ = self._typed
+        table, folder = self._typed
         values = table.model_dump(exclude_unset=True, exclude={"goals_table"}, warnings=False)
         for name in table.idle_prescriptions(self.structures):
             del (values["structures"][name] if name else values)["prescription_gy"]
@@ -108,12 +108,6 @@ class Protocol:
         """Other methods only check them."""
         return METHODS[self.method].pursues == "goals"
 
-    @property
-    def recorded_text(self) -> str:
-        """For a result, which must not pass off the file's values as those that were used."""
-        changes = [f"# Changed after reading: {name} = {getattr(self, name)!r}" for name in self._replaced()]
-        return "\n".join([self.text, *changes])
-
     def request_for(self, name: str) -> StructureRequest:
         """What is asked of the structure with this name or alias, which may be nothing."""
         return self._requests.get(name_key(name)) or StructureRequest(name)
@@ -125,22 +119,16 @@ class Protocol:
     def plannable(self) -> "Protocol":
         """Itself, or an `InputError`. Only to judge a dose by, it need not suit a method or ask for dose."""
         fault = next(nonconvex_limits(self.structures), "")
-        if not fault and self._typed and not self._replaced():
+        if not fault and self._typed:
             fault = unsuitable(self._typed.table, METHODS[self.method], self.structures)
         if fault:
             raise InputError(f"{self.source}: {fault}")
         return self
 
-    def _replaced(self) -> list[str]:
-        """The fields that `dataclasses.replace` has changed."""
-        read = self._typed.protocol if self._typed else self
-        return [f.name for f in fields(self) if f.compare and getattr(self, f.name) != getattr(read, f.name)]
-
 
 class _AsRead(NamedTuple):
     table: ProtocolTable
     folder: Path  # where its paths start
-    protocol: Protocol
 
 
 ProtocolLike = Protocol | Mapping[str, Any] | str | PathLike[str]
@@ -276,7 +264,7 @@ def _protocol(table: ProtocolTable, folder: Path, text: str, source: str) -> Pro
     method = table.method or default_method(structures)
     is_by_goals = not table.method and METHODS[method].pursues == "goals"
     safeguards = is_by_goals if table.safeguards is None else table.safeguards
-    protocol = Protocol(
+    return Protocol(
         source=source,
         text=text,
         method=method,
@@ -296,5 +284,5 @@ def _protocol(table: ProtocolTable, folder: Path, text: str, source: str) -> Pro
         beams=table.beams.parsed(table.delivery is not None) if table.beams else None,
         delivery=table.delivery.parsed(folder) if table.delivery else None,
         prescription_gy=table.prescription_gy if any(each.may_be_target for each in structures) else None,
+        _typed=_AsRead(table, folder),
     )
-    return replace(protocol, _typed=_AsRead(table, folder, protocol))

@@ -41,7 +41,7 @@ def measured(result: StoredResult, label: str, metric: Metric) -> float:
     """Exact if `result.json` has it, and otherwise to the width of a bin of the histogram."""
     exact = result.record.structures[label]
     stored = {"min": exact.min_gy, "mean": exact.mean_gy, "max": exact.max_gy}
-    return stored[metric.kind] if metric.kind in stored else result.histograms[label].measure(metric)
+    return stored[metric.kind] if metric.kind in stored else metric.value(result.histograms[label])
 
 
 def _criterion(check: StoredCheck) -> Criterion | None:

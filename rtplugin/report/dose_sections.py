@@ -139,7 +139,7 @@ def index_notes(targets: Mapping[str, Indices]) -> list[str]:
 
 def provenance_sections(evaluation: Evaluation) -> list[Section]:
     protocol, sources = evaluation.protocol, evaluation.case.sources
-    text = protocol.recorded_text.strip() if protocol else ""
+    text = protocol.text.strip() if protocol else ""
     inputs = Table(("Input", "SHA-256"), [(Cell(file_name(s.name)), Cell(s.sha256)) for s in sources])
     software = ", ".join(f"{name} {version}" for name, version in versions().items())
     named = f"Protocol: {file_name(protocol.source)}. " if protocol else ""
@@ -163,4 +163,4 @@ def _result(check: Check, may_stretch: bool) -> Cell:
 
 def _statistics(entry: StructureDose) -> list[Cell]:
     dose = entry.distribution
-    return statistics_cells(dose.volume_cc, map(dose.measure, STATISTICS.values()))
+    return statistics_cells(dose.volume_cc, (each.value(dose) for each in STATISTICS.values()))

@@ -96,7 +96,7 @@ def record_of(evaluation: Evaluation, files: Sequence[str]) -> Record:
         limits=[_stored(check) for check in (assessment.limits if assessment else ())],
         warnings=list(evaluation.warnings),
         inputs=[Source(file_name(source.name), source.sha256) for source in evaluation.case.sources],
-        protocol={"name": file_name(protocol.source), "text": protocol.recorded_text} if protocol else None,
+        protocol={"name": file_name(protocol.source), "text": protocol.text} if protocol else None,
         versions=versions(),
         files=list(files),
         indices=assessment.indices if assessment else {},

@@ -96,7 +96,7 @@ def test_sphere_in_a_gradient(sphere, step_mm, shift):
     for axis, sign in product(range(3), (1, -1)):
         found = Distribution(samples.operator @ (16 + sign * nodes_mm(grid)[:, axis]), samples.volumes_cc)
         assert np.abs(found.cumulative_cc(levels_gy) - exact_cc).max() < 0.01 * 7.238
-        metrics_gy = found.mean_gy, found.measure(D95), found.measure(D5)
+        metrics_gy = found.mean_gy, D95.value(found), D5.value(found)
         assert metrics_gy == pytest.approx((16, 7.25, 24.75), abs=0.1)
     assert 2000 <= len(samples.volumes_cc) <= 21_000
 
@@ -199,7 +199,7 @@ def test_tg119_dose_agrees_with_plastimatch(tg119, unpacked, tool, tmp_path):
     for name, one in samples.items():
         ours = Distribution(one.operator @ dose_gy, one.volumes_cc)
         theirs = 0.02 * table[name][1:].sum(), 0.02 * np.flatnonzero(table[name] >= 0.95)[-1]
-        assert (ours.mean_gy, ours.measure(D95)) == pytest.approx(theirs, abs=0.5)
+        assert (ours.mean_gy, D95.value(ours)) == pytest.approx(theirs, abs=0.5)
 
 
 @st.composite

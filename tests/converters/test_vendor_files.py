@@ -86,7 +86,7 @@ def test_closed_form_histograms_of_nelms_2015(unpacked):
         case = replace(read(row["structure_file"]), dose=read(row["dose_file"]).dose)
         [dose] = [entry.distribution for entry in evaluate(case).assessment.structures]
         found = {"mean_gy": dose.mean_gy, "volume_cc": dose.volume_cc}
-        found |= {f"d{share}_gy": dose.measure(DoseAtPercent(share)) for share in (99, 95, 5, 1)}
+        found |= {f"d{share}_gy": DoseAtPercent(share).value(dose) for share in (99, 95, 5, 1)}
         errors.append([abs(value / float(row[name]) - 1) for name, value in found.items()])
     errors = np.array(errors)
     assert errors.size == 432

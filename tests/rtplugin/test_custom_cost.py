@@ -154,7 +154,6 @@ def test_a_protocol_outlives_registering_its_cost_again():
     protocol = rtplugin.Protocol.from_dict(values)
     rtplugin.register_cost(Huber)
     assert protocol.to_dict() == values
-    assert "Changed" not in protocol.recorded_text
 
 
 def test_a_plan_passes_between_processes(small):

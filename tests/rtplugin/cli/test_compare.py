@@ -50,7 +50,7 @@ def test_stored_statistics_are_the_plans_to_half_a_bin(tmp_path):
     result = read_result(stored(plan, tmp_path / "plan"), "plan")
     for entry in plan.assessment.structures:
         for metric in STATISTICS.values():
-            exact = entry.distribution.measure(metric)
+            exact = metric.value(entry.distribution)
             assert measured(result, entry.label, metric) == pytest.approx(exact, abs=0.0501)
 
 

@@ -27,7 +27,7 @@ def structure_dose(structure):
 
 
 def check(entry, text, metric, upper, bound):
-    value = entry.distribution.measure(metric)
+    value = metric.value(entry.distribution)
     return Check(entry.label, Criterion(text, metric, upper, bound), value, (value <= bound) == upper)
 
 

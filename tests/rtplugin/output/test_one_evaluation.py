@@ -97,8 +97,8 @@ def assert_agrees(plan, *paths):
     ours, theirs = plan.assessment, evaluate(rtplugin.load_case(*paths), None, plan.protocol).assessment
     for one, other in zip(ours.structures, theirs.structures, strict=True):
         for metric in STATISTICS.values():
-            expected = one.distribution.measure(metric)
-            assert other.distribution.measure(metric) == pytest.approx(expected, abs=0.01), one.label
+            expected = metric.value(one.distribution)
+            assert metric.value(other.distribution) == pytest.approx(expected, abs=0.01), one.label
     assert [check for check in (*theirs.limits, *theirs.goals) if not check.met] == []
 
 
@@ -196,7 +196,7 @@ def outside_reading(path, shape, parts):
 
 def assert_near_outside_reading(plan, path, masks, parts):
     metrics = Mean(), DoseAtPercent(95), DoseAtPercent(2)
-    ours = {e.label: [*map(e.distribution.measure, metrics)] for e in plan.assessment.structures}
+    ours = {e.label: [m.value(e.distribution) for m in metrics] for e in plan.assessment.structures}
     errors_gy = {
         name: np.subtract(ours[name], outside_reading(path, mask, parts[name])).round(3).tolist()
         for name, mask in masks.items()
