@@ -196,7 +196,7 @@ def _merit(plan: Plan) -> tuple[list[tuple[int, float]], list[float]]:
     if plan.objective is None:
         return [(0, math.inf)], []
     misses, values = defaultdict[int, float](float), defaultdict[int, float](float)
-    for goal in plan.wishlist:
+    for goal in (goal for goal in plan.wishlist if not math.isnan(goal.reached)):
         sums, sign = (values, -1) if goal.met else (misses, 1)
         sums[goal.priority] += sign * abs(goal.reached - goal.asked)
     ranked = [values[rank] for rank in sorted(values)] if plan.method == "wishlist" else []

@@ -35,12 +35,15 @@ Curves = dict[str, Floats]  # by structure: volume in percent, by (case, dose le
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#7b3294", "#c59a00", "#444444")
 _TONES: dict[Verdict, Tone] = {"solved": "good", "not optimal": "warn", "failed": "bad", "crashed": "bad"}
 _CAPTION = (
-    "The median of n solved cases. The dark band holds their middle half, and the light one all. "
-    "Doses are not normalised to a prescription."
+    "The median of n solved cases that have dose throughout the structure. The dark band holds their middle "
+    "half, and the light one all. Doses are not normalised to a prescription."
 )
 _FIGURES = ("method", "objective", "gap", "iterations", "solve_seconds", "fractions")
+_STATISTICS = ("volume_cc", "min_gy", "mean_gy", "max_gy")
+_ASIDES = ("note", "r50_gy")
 _COUNTS = ("goals", "goals_met", "limits", "limits_met")
-_COLUMNS = ("name", "protocol", "status", *_FIGURES, *_COUNTS, "message", "warnings")
+_UNJUDGED = ("goals_undefined", "goals_unchecked", "limits_undefined", "limits_unchecked")
+_COLUMNS = ("name", "protocol", "status", *_FIGURES, *_COUNTS, "message", "warnings", *_UNJUDGED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,15 +70,20 @@ def _as_asked(label: str, protocol: Protocol) -> str:
 
 
 def cohort_of(entries: Sequence[Entry], outcomes: Mapping[str, Outcome]) -> Cohort:
-    """Only solved cases count: a plan that stopped early would pass for one of them."""
+    """Only solved cases count: a plan that stopped early would pass for one of them.
+
+    A structure with any unknown dose has no histogram to add.
+    """
     spellings = Spellings()
     doses: dict[str, dict[str, list[Distribution]]] = {ALL: {}}
     maxima_gy: list[float] = []  # exact, unlike those of the histograms
     for entry in entries:
         if isinstance(outcome := outcomes[entry.name], Done) and outcome.verdict == "solved":
             histograms = outcome.result.histograms
-            maxima_gy += [each.max_gy for each in outcome.result.record.structures.values()]
+            maxima_gy += [each.max_gy or 0.0 for each in outcome.result.record.structures.values()]
             for label, name in spellings.of(entry, histograms).items():
+                if histograms[label].unknown_cc:
+                    continue
                 for group in (ALL, entry.protocol_name or STORED):
                     doses.setdefault(group, {}).setdefault(name, []).append(histograms[label])
     if not 2 <= len(doses) - 1 <= MOST_PROTOCOLS:
@@ -185,8 +193,10 @@ def _cells(entry: Entry, outcome: Outcome, spellings: Spellings) -> dict[str, ob
             f"delivery_{key}": record.delivery[key] for key in ("technique", "machine", "mu", "seconds")
         }
     names = spellings.of(entry, record.structures)
-    for kind, checks in (("goals", record.goals), ("limits", record.limits)) if names else ():
-        cells |= {kind: len(checks), f"{kind}_met": sum(check.met for check in checks)}
+    kinds = (("goals", record.goals, record.goal_tally), ("limits", record.limits, record.limit_tally))
+    for kind, checks, tally in kinds if names else ():
+        cells |= {kind: len(checks), f"{kind}_met": tally.met, f"{kind}_unchecked": len(tally.unchecked)}
+        cells[f"{kind}_undefined"] = sum(not check.decided for check in checks)
         for check in checks:
             title = f"{names.get(check.structure, check.structure)}: {check.text}"
             unit = f" [{check.unit}]" if check.unit else ""  # a dose may have been typed in cGy or in %
@@ -194,9 +204,12 @@ def _cells(entry: Entry, outcome: Outcome, spellings: Spellings) -> dict[str, ob
             if check.worst is not None:
                 cells[f"{title} (worst case){unit}"] = check.worst
     for label, statistics in record.structures.items():
-        cells |= {f"{names[label]}: {key}": value for key, value in vars(statistics).items()}
+        keys = _STATISTICS + (("unknown_cc",) if statistics.unknown_cc else ())
+        cells |= {f"{names[label]}: {key}": getattr(statistics, key) for key in keys}
     for label, indices in record.indices.items():
-        cells |= {f"{names[label]}: {key}": value for key, value in vars(indices).items() if key != "note"}
+        cells |= {
+            f"{names[label]}: {key}": value for key, value in vars(indices).items() if key not in _ASIDES
+        }
     return cells
 
 

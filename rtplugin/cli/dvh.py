@@ -44,17 +44,19 @@ def dvh(
         given = evaluate(case, protocol=protocol)
     with stage("Writing"):
         save_evaluation(given, output, overwrite)
-    from rtplugin.report.dose_sections import statistics_cells
+    from rtplugin.report.dose_sections import STATISTICS, statistics_cells
 
     assert given.assessment
     rows = []
     for entry in given.assessment.structures:
         dose = entry.distribution
-        cells = statistics_cells(dose.volume_cc, (dose.min_gy, dose.mean_gy, dose.max_gy))
+        cells = statistics_cells(
+            dose.volume_cc, (STATISTICS[key].span(dose) for key in ("Min", "Mean", "Max"))
+        )
         rows.append([entry.label, *(cell.text for cell in cells)])
     tabulate(["Structure", ">Volume (cc)", ">Min (Gy)", ">Mean (Gy)", ">Max (Gy)"], rows)
-    show_checks("Goal", given.assessment.goals)
-    show_checks("Limit", given.assessment.limits)
+    show_checks("Goal", given.assessment.goals, given.goal_tally)
+    show_checks("Limit", given.assessment.limits, given.limit_tally)
     show_indices(given.assessment)
     warn(given.warnings)
     say(f"Report: {output / 'report.html'}", "bold")

@@ -7,13 +7,14 @@ from pathlib import Path
 from rich.text import Text
 
 from rtplugin.cli.console import say, tabulate, warn
-from rtplugin.evaluation.assessment import Assessment, Check
+from rtplugin.evaluation.assessment import Assessment, Check, Tally
 from rtplugin.planning.plan import Plan
 from rtplugin.report.checks import amount, stretch
 from rtplugin.report.method_figures import gain, method_figures, rank_cells
 from rtplugin.results.result import Binding, Conflict, RankedGoal
 
 _MOST_BINDING = 5
+_NOT_CHECKED = Text("not checked", "yellow")
 _HEADLINES: dict[str, str] = {
     "mixed": "Mixed from Pareto plans",
     "optimal": "Optimal",
@@ -43,11 +44,13 @@ def summarise(plan: Plan, folder: Path) -> None:
         say(sentences)
     _show_conflicts(plan.conflicts)
     if plan.assessment:
-        if len(plan.wishlist) >= max(len(plan.assessment.goals), 1):
-            _show_wishlist(plan.wishlist)
+        goals = plan.assessment.goals
+        is_plain = not any(check.span or check.within_variation for check in goals)
+        if is_plain and len(plan.wishlist) >= max(len(goals), 1):
+            _show_wishlist(plan.wishlist, plan.goal_tally)
         else:
-            show_checks("Goal", plan.assessment.goals)
-        show_checks("Limit", plan.assessment.limits, elastic=plan.method == "elastic")
+            show_checks("Goal", goals, plan.goal_tally)
+        show_checks("Limit", plan.assessment.limits, plan.limit_tally, elastic=plan.method == "elastic")
         show_indices(plan.assessment)
         _show_binding(plan.binding)
         for name, value, _ in method_figures(plan.details):
@@ -58,12 +61,11 @@ def summarise(plan: Plan, folder: Path) -> None:
     say(f"Report: {folder / 'report.html'}", "bold")
 
 
-def show_checks(kind: str, checks: Sequence[Check], *, elastic: bool = False) -> None:
-    if not checks:
+def show_checks(kind: str, checks: Sequence[Check], tally: Tally, *, elastic: bool = False) -> None:
+    if not tally.asked:
         return
     robust = any(check.worst is not None for check in checks)
-    count = f"{sum(check.met for check in checks)} of {len(checks)}"
-    say(f"{kind}s met{' in the worst case' * robust}: {count}", "bold")
+    say(f"{kind}s met{' in the worst case' * robust}: {tally}", "bold")
     rows: list[Sequence[str | Text]] = [
         (
             check.structure,
@@ -76,6 +78,7 @@ def show_checks(kind: str, checks: Sequence[Check], *, elastic: bool = False) ->
         )
         for check in checks
     ]
+    rows += [(each.structure, each.criterion, *[""] * (1 + robust), _NOT_CHECKED) for each in tally.unchecked]
     tabulate(["Structure", kind, *([">Nominal", ">Worst case"] if robust else [">Value"]), ""], rows)
 
 
@@ -91,15 +94,19 @@ def show_indices(assessment: Assessment) -> None:
 def _result(check: Check, elastic: bool) -> Text:
     if check.met:
         return Text("met", "green")
-    return Text(stretch(check), "yellow") if elastic else Text("NOT MET", "bold red")
+    if check.within_variation:
+        return Text("NOT MET, variation acceptable", "yellow")
+    return Text(stretch(check), "yellow") if elastic and not check.span else Text("NOT MET", "bold red")
 
 
-def _show_wishlist(goals: Sequence[RankedGoal]) -> None:
-    say(f"Goals met: {sum(goal.met for goal in goals)} of {len(goals)}", "bold")
+def _show_wishlist(goals: Sequence[RankedGoal], tally: Tally) -> None:
+    met = sum(goal.met for goal in goals)  # those of a stored problem are not in the tally
+    say(f"Goals met: {met} of {len(goals) + len(tally.unchecked)}{tally.caveat}", "bold")
     rows: list[Sequence[str | Text]] = [
         (*rank_cells(goal), Text("met", "green") if goal.met else Text("NOT MET", "bold red"))
         for goal in goals
     ]
+    rows += [("", each.structure, each.criterion, "", "", _NOT_CHECKED) for each in tally.unchecked]
     tabulate([">Priority", "Structure", "Goal", ">Best possible", ">Reached", ""], rows)
 
 

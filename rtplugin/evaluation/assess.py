@@ -8,6 +8,7 @@ import numpy as np
 
 from rtplugin.evaluation.assessment import Assessment, Check, StructureDose
 from rtplugin.evaluation.indices import target_doses, why_undefined
+from rtplugin.metrics.base import Span
 from rtplugin.metrics.dose import Distribution
 from rtplugin.metrics.indices import Index
 from rtplugin.model.regions import Region
@@ -20,7 +21,6 @@ from rtplugin_converters.sampling import Samples
 from rtplugin_converters.sampling.rows import dose_image, sample_rows
 
 ROUNDING = 1e-6  # of a bound: a plan that sits exactly on it has kept it
-SHARE_OUTSIDE = 0.001
 HOT_MARGIN = 0.01
 RUNAWAY = 2.0  # times the highest dose asked for
 COLD = 0.8  # times the dose asked for
@@ -52,18 +52,18 @@ def assess(
     def entry_for(
         label: str, structure: Structure, samples: Samples, excluded: Sequence[Structure], target: bool
     ) -> StructureDose:
-        if samples.outside_cc > SHARE_OUTSIDE * samples.volumes_cc.sum():
-            warnings.append(
-                f"{samples.outside_cc:,.2f} cc of {label} lie outside the dose grid and count as 0 Gy."
-            )
+        if outside_cc := samples.outside_cc:
+            amount = f"{outside_cc:,.2f}" if outside_cc >= 0.1 else f"{outside_cc:.2g}"
+            warnings.append(f"{amount} cc of {label} lie outside the dose grid, so their dose is unknown.")
         band = []
         for sign in (-1, 1):
             if uncertainty:
                 doses = (by_phase + sign * spreads) @ samples.operator.T
-                band.append(
-                    Distribution((uncertainty.worst_mix(doses, sign) * doses).sum(axis=0), samples.volumes_cc)
-                )
-        nominal = Distribution(samples.operator @ row_doses, samples.volumes_cc)
+                mixed = (uncertainty.worst_mix(doses, sign) * doses).sum(axis=0)
+                band.append(Distribution(mixed, samples.volumes_cc, is_unknown=samples.is_outside))
+        nominal = Distribution(
+            samples.operator @ row_doses, samples.volumes_cc, is_unknown=samples.is_outside
+        )
         target = target or structure.role == "target"
         whole = not excluded and not isinstance(structure, Derived)
         extremes = (band[0], band[1]) if band else None
@@ -83,21 +83,42 @@ def assess(
     goals = tuple(check(entry, goal, robust=True) for entry, request in checked for goal in request.goals)
     limits = tuple(check(entry, limit) for entry, request in checked for limit in request.limits)
     doses = {entry.label: entry.distribution for entry in entries}
-    for each in (each for each in (*goals, *limits) if math.isnan(each.value)):
+    for each in (each for each in (*goals, *limits) if not each.decided):
         dose = doses[each.structure]
-        fault = f"is undefined, as {each.structure} has only {dose.volume_cc:.4g} cc"
+        cause = f"it has only {dose.volume_cc:.4g} cc"
         if isinstance(each.criterion.metric, Index):
-            fault = f"of {each.structure} is undefined, as {why_undefined(dose, is_sampled)}"
-        warnings.append(f'"{each.criterion.text}" {fault}, and counts as not met.')
-    assessment = Assessment(image, tuple(entries), goals, limits, is_sampled)
+            cause = why_undefined(dose, is_sampled)
+        elif each.span:
+            cause = "the dose that is known does not decide it"
+        warnings.append(
+            f'"{each.criterion.text}" of {each.structure} is undefined, as {cause}, and counts as not met.'
+        )
+    requested = frozenset(region.request.name for region in regions)
+    assessment = Assessment(image, tuple(entries), goals, limits, is_sampled, requested)
     return assessment, warnings + (dose_warnings(assessment, checked) if advises else [])
 
 
 def check(entry: StructureDose, criterion: Criterion, *, robust: bool = False) -> Check:
-    value = criterion.metric.value(entry.distribution)
-    robust = robust and not isinstance(criterion.metric, Index)  # no edge of the band is its worst case
-    worst = criterion.metric.value(entry.band[criterion.upper]) if robust and entry.band else None
-    return Check(entry.label, criterion, value, is_met(criterion, value if worst is None else worst), worst)
+    """It is met only if it would be with any dose where that is unknown."""
+    nominal = judged = criterion.metric.span(entry.distribution)
+    worst = None
+    # No edge of the band is the worst case of an index.
+    if robust and entry.band and not isinstance(criterion.metric, Index):
+        judged = criterion.metric.span(entry.band[criterion.upper])
+        worst = judged.value
+    kept = [is_met(criterion, end) for end in judged]
+    varied = criterion if criterion.variation is None else replace(criterion, bound=criterion.variation)
+    is_open = nominal.least < nominal.most or judged.least < judged.most
+    return Check(
+        entry.label,
+        criterion,
+        nominal.value,
+        all(kept),
+        worst,
+        span=Span(min(nominal.least, judged.least), max(nominal.most, judged.most)) if is_open else None,
+        decided=all(kept) == any(kept) and not math.isnan(judged.least),
+        within_variation=not all(kept) and all(is_met(varied, end) for end in judged),
+    )
 
 
 def is_met(criterion: Criterion, value: float) -> bool:
@@ -136,7 +157,7 @@ def _cold_spots(requested: Requested) -> list[str]:
     """In targets whose lowest dose the protocol leaves open."""
     warnings = []
     for entry, request in requested:
-        dose, floor_gy = entry.distribution, COLD * request.asked_gy
+        dose, floor_gy = entry.distribution.known, COLD * request.asked_gy
         stated = request.dose or any(
             c.physical.metric.kind == "min" for c in (*request.limits, *request.goals)
         )

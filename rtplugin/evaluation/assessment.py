@@ -1,9 +1,12 @@
 """A dose judged against a protocol: all that the report and the exports say about it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal, NamedTuple, Protocol
 
 from rtplugin.evaluation.indices import Indices, indices_of
+from rtplugin.metrics.base import Span
 from rtplugin.metrics.dose import Distribution
 from rtplugin.metrics.indices import TargetDose
 from rtplugin.protocol.requests import Criterion
@@ -26,6 +29,11 @@ class StructureDose:
         """Whether `structure.shape` is just what was measured."""
         return self.label == self.structure.name
 
+    @property
+    def curve_label(self) -> str:
+        """In a legend, where its curve may be only a lower bound."""
+        return f"{self.label} (at least)" if self.distribution.unknown_cc else self.label
+
 
 @dataclass(frozen=True)
 class Check:
@@ -36,6 +44,60 @@ class Check:
     value: float  # NaN if undefined
     met: bool
     worst: float | None = None  # under the protocol's uncertainty; `met` then refers to this
+    span: Span | None = None  # if unknown dose leaves them undefined: it holds the value and the worst case
+    decided: bool = True  # or else it is not met only because its value is undefined
+    within_variation: bool = False  # not met, but within the acceptable variation
+
+
+@dataclass(frozen=True)
+class Unchecked:
+    """A goal or limit of an optional structure that the case lacks."""
+
+    structure: str
+    kind: Literal["goal", "limit"]
+    criterion: str
+
+
+class Judged(Protocol):
+    @property
+    def met(self) -> bool: ...
+    @property
+    def decided(self) -> bool: ...
+    @property
+    def within_variation(self) -> bool: ...
+
+
+class Tally(NamedTuple):
+    """The goals or the limits of a verdict."""
+
+    checks: Sequence[Judged]
+    unchecked: Sequence[Unchecked]
+
+    @classmethod
+    def of(cls, kind: str, checks: Sequence[Judged], unchecked: Sequence[Unchecked]) -> "Tally":
+        return cls(checks, [each for each in unchecked if each.kind == kind])
+
+    @property
+    def met(self) -> int:
+        return sum(check.met for check in self.checks)
+
+    @property
+    def asked(self) -> int:
+        return len(self.checks) + len(self.unchecked)
+
+    @property
+    def caveat(self) -> str:
+        """Such as " (1 undefined, 2 not checked)", on those that are not met."""
+        counts = {
+            "within the variation": sum(check.within_variation for check in self.checks),
+            "undefined": sum(not check.decided for check in self.checks),
+            "not checked": len(self.unchecked),
+        }
+        parts = [f"{count} {words}" for words, count in counts.items() if count]
+        return f" ({', '.join(parts)})" if parts else ""
+
+    def __str__(self) -> str:
+        return f"{self.met} of {self.asked}{self.caveat}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +107,7 @@ class Assessment:
     goals: tuple[Check, ...]
     limits: tuple[Check, ...]
     interpolated: bool = False  # whether `dose` only approximates the rows that `structures` come from
+    requested: frozenset[str] = frozenset()  # the protocol's names for the structures that were found
 
     @cached_property
     def indices(self) -> dict[str, Indices]:

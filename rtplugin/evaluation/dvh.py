@@ -22,8 +22,10 @@ class Dvh:
 
     structure: str
     dose_gy: Floats
-    volume_percent: Floats
+    volume_percent: Floats  # NaN above 0 Gy if the dose in any part is unknown
     volume_cc: float  # of the whole structure
+    least_percent: Floats  # whatever the dose in that part
+    most_percent: Floats
 
     def __repr__(self) -> str:
         return f"<DVH of {self.structure}: {self.volume_cc:.4g} cc, in steps of {self.dose_gy[1]:g} Gy>"
@@ -38,7 +40,10 @@ class Dvh:
             raise TypeError(f'ax is a {type(ax).__name__}. Give matplotlib axes, and a style as color="red".')
         # In a legend, a dollar starts a formula and a leading underscore hides the entry.
         label = " " * self.structure.startswith("_") + self.structure.replace("$", r"\$")
-        ax.plot(self.dose_gy, self.volume_percent, **{"label": label, **style})
+        [line] = ax.plot(self.dose_gy, self.least_percent, **{"label": label, **style})
+        if (self.most_percent > self.least_percent).any():
+            band = self.least_percent, self.most_percent
+            ax.fill_between(self.dose_gy, *band, color=line.get_color(), alpha=0.15, lw=0)
         ax.set(xlabel="Dose (Gy)", ylabel="Volume (%)")
         return ax
 
@@ -59,4 +64,15 @@ def dose_digits(max_gy: float) -> int:
 
 
 def cumulative_percent(distribution: Distribution, levels_gy: Floats) -> Floats:
+    """NaN where unknown dose leaves it undefined."""
+    least = least_percent(distribution, levels_gy)
+    return np.where(levels_gy > 0, np.nan, least) if distribution.unknown_cc else least
+
+
+def least_percent(distribution: Distribution, levels_gy: Floats) -> Floats:
+    """The volume that is known to get each dose."""
     return 100 * distribution.cumulative_cc(levels_gy) / distribution.volume_cc
+
+
+def most_percent(distribution: Distribution, levels_gy: Floats) -> Floats:
+    return least_percent(distribution.filled(math.inf), levels_gy)

@@ -1,12 +1,13 @@
 """A dose as Python users see it, whoever planned it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 from typing import TYPE_CHECKING, NamedTuple
 
-from rtplugin.evaluation.assessment import Assessment, StructureDose
-from rtplugin.evaluation.dvh import Dvh, cumulative_percent, dose_levels_gy
+from rtplugin.evaluation.assessment import Assessment, Check, StructureDose, Tally, Unchecked
+from rtplugin.evaluation.dvh import Dvh, cumulative_percent, dose_levels_gy, least_percent, most_percent
+from rtplugin.metrics.base import Span
 from rtplugin.metrics.indices import IsodoseIndex, TargetDose
 from rtplugin.protocol import Protocol
 from rtplugin.protocol.criteria import parse_quantity
@@ -32,6 +33,19 @@ class Goal(NamedTuple):
 class Goals(tuple[Goal, ...]):
     """Shows as a table, in a terminal and in a notebook."""
 
+    _spans: Mapping[tuple[str, str], Span] = {}  # by structure and goal
+    _unchecked: Sequence[Unchecked] = ()
+
+    @classmethod
+    def of(cls, checks: Sequence[Check], unchecked: Sequence[Unchecked]) -> "Goals":
+        goals = cls(
+            Goal(c.structure, c.criterion.text, float(c.value), bool(c.met), c.criterion.metric.unit, c.worst)
+            for c in checks
+        )
+        goals._spans = {(c.structure, c.criterion.text): c.span for c in checks if c.span}
+        goals._unchecked = unchecked
+        return goals
+
     def __repr__(self) -> str:
         rows = self._rows()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -49,9 +63,12 @@ class Goals(tuple[Goal, ...]):
     def _rows(self) -> list[tuple[str, ...]]:
         def value(goal: Goal) -> str:
             worst = "" if goal.worst is None else f" (worst case {goal.worst:.2f})"
+            if span := self._spans.get((goal.structure, goal.goal)):
+                return span.shown(goal.unit)
             return "undefined" if math.isnan(goal.value) else f"{goal.value:.2f} {goal.unit}{worst}"
 
         rows = [(each.structure, each.goal, value(each), "met" if each.met else "NOT MET") for each in self]
+        rows += [(each.structure, each.criterion, "", "not checked") for each in self._unchecked]
         return [("Structure", "Goal", "Value", "Result"), *rows]
 
 
@@ -83,15 +100,37 @@ class Evaluation:
     @property
     def goals(self) -> Goals:
         """Empty if there is no dose."""
-        return Goals(
-            Goal(c.structure, c.criterion.text, float(c.value), bool(c.met), c.criterion.metric.unit, c.worst)
-            for c in (self.assessment.goals if self.assessment else ())
+        return Goals.of(self.assessment.goals if self.assessment else (), self.goal_tally.unchecked)
+
+    @property
+    def limits(self) -> Goals:
+        """The hard limits, in the same form."""
+        return Goals.of(self.assessment.limits if self.assessment else (), self.limit_tally.unchecked)
+
+    @property
+    def unchecked(self) -> tuple[Unchecked, ...]:
+        """The goals and limits of the optional structures that the case lacks."""
+        if not (self.protocol and self.assessment):
+            return ()
+        missing = [each for each in self.protocol.structures if each.name not in self.assessment.requested]
+        return (
+            *(Unchecked(each.name, "goal", goal.text) for each in missing for goal in each.goals),
+            *(Unchecked(each.name, "limit", limit.text) for each in missing for limit in each.limits),
         )
+
+    @property
+    def goal_tally(self) -> Tally:
+        return Tally.of("goal", self.assessment.goals if self.assessment else (), self.unchecked)
+
+    @property
+    def limit_tally(self) -> Tally:
+        return Tally.of("limit", self.assessment.limits if self.assessment else (), self.unchecked)
 
     def dvh(self, structure: str) -> Dvh:
         entry, levels_gy = self._entry(structure), dose_levels_gy(self._assessed)
         dose = entry.distribution
-        return Dvh(entry.label, levels_gy, cumulative_percent(dose, levels_gy), dose.volume_cc)
+        bounds = least_percent(dose, levels_gy), most_percent(dose, levels_gy)
+        return Dvh(entry.label, levels_gy, cumulative_percent(dose, levels_gy), dose.volume_cc, *bounds)
 
     def metric(self, structure: str, metric: str) -> float:
         """Such as "D95%" in Gy, "V20Gy" in %, "V20Gy[cc]", "CI" or "Dmax EQD2". NaN if undefined."""
@@ -114,7 +153,7 @@ class Evaluation:
             raise InputError(
                 f'"{metric}" needs a target with a `prescription_gy`, and {entry.label} is none. {having}'
             )
-        return factor * float(parsed.value(entry.distribution))
+        return factor * float(parsed.span(entry.distribution).value)
 
     @property
     def _headline(self) -> str:
@@ -122,9 +161,11 @@ class Evaluation:
 
     @property
     def _tally(self) -> str:
-        return (
-            f", {sum(goal.met for goal in self.goals)} of {len(self.goals)} goals met" if self.goals else ""
-        )
+        goals, limits = self.goal_tally, self.limit_tally
+        text = f", {goals.met} of {goals.asked} goals met{goals.caveat}" if goals.asked else ""
+        if limits.met < limits.asked:
+            text += f", {limits.met} of {limits.asked} limits kept{limits.caveat}"
+        return text
 
     @property
     def _assessed(self) -> Assessment:

@@ -17,6 +17,7 @@ NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]{1,3})?"
 PARAMETER = rf"(?P<number>{NUMBER})"
 DOSE = rf"{PARAMETER} ?(?P<unit>c?gy)"
 TYPICAL_GY = 30.0
+BOUNDLESS_GY = 1e100  # stands for infinity, which would make NaN of a difference
 
 
 def number(text: str, unit: str | None = None) -> float:
@@ -32,6 +33,25 @@ class Stated(NamedTuple):
 
     terms: Sequence[Term]
     ties: Sequence[Limit] = ()
+
+
+class Span(NamedTuple):
+    """The least and the most that a metric can be, whatever the dose where it is unknown."""
+
+    least: float
+    most: float
+
+    @property
+    def value(self) -> float:
+        """NaN unless they agree."""
+        return self.least if self.least == self.most else math.nan
+
+    def shown(self, unit: str = "", digits: int = 2) -> str:
+        least, most = (f"{end:z.{digits}f}" for end in self)
+        if math.isnan(self.least) or (self.least <= 0 and self.most == math.inf):
+            return "undefined"
+        text = least if least == most else f">= {least}" if self.most == math.inf else f"{least} to {most}"
+        return f"{text} {unit}".strip()
 
 
 class Tail(NamedTuple):
@@ -86,6 +106,15 @@ class Metric:
     def value(self, dose: Distribution) -> float:
         """NaN where it is undefined."""
         raise NotImplementedError
+
+    def span(self, dose: Distribution) -> Span:
+        """A metric rises or falls with each point's dose, or is a penalty that is least at `parameter`."""
+        if not dose.unknown_cc:
+            return Span(value := self.value(dose), value)
+        values = [self.value(dose.filled(dose_gy)) for dose_gy in (0.0, abs(self.parameter), BOUNDLESS_GY)]
+        if any(map(math.isnan, values)):
+            return Span(math.nan, math.nan)
+        return Span(min(values), max(values) if max(values) < math.sqrt(BOUNDLESS_GY) else math.inf)
 
     def is_convex(self, held_down: bool) -> bool:
         """Whether it can be minimised or bounded above if `held_down`, or else maximised or bounded below."""

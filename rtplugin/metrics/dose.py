@@ -1,9 +1,10 @@
 """The dose in one structure: as numbers, and as a linear function of the weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from rtplugin_converters.geometry import Floats
@@ -13,10 +14,14 @@ from rtplugin_solver.problem import Rows, Scalar
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Distribution:
-    """Whole-course dose at a structure's sample points, and the volume that each point stands for."""
+    """Whole-course dose at a structure's sample points, and the volume that each point stands for.
+
+    A point whose dose is unknown holds 0 Gy, the least that it can be. `Metric.span` allows for the rest.
+    """
 
     dose_gy: Floats
     volumes_cc: Floats
+    is_unknown: NDArray[np.bool_] | None = field(default=None, kw_only=True)  # for each point
 
     def __repr__(self) -> str:
         return f"<Distribution: {self.volume_cc:.4g} cc, {self.min_gy:.4g} to {self.max_gy:.4g} Gy>"
@@ -24,6 +29,23 @@ class Distribution:
     @property
     def volume_cc(self) -> float:
         return float(self.volumes_cc.sum())
+
+    @property
+    def unknown_cc(self) -> float:
+        return 0.0 if self.is_unknown is None else float(self.volumes_cc[self.is_unknown].sum())
+
+    @property
+    def known(self) -> "Distribution":
+        """It may have no points."""
+        if self.is_unknown is None:
+            return self
+        return Distribution(self.dose_gy[~self.is_unknown], self.volumes_cc[~self.is_unknown])
+
+    def filled(self, dose_gy: float) -> "Distribution":
+        """With this dose wherever it is unknown."""
+        if self.is_unknown is None:
+            return self
+        return Distribution(np.where(self.is_unknown, dose_gy, self.dose_gy), self.volumes_cc)
 
     @property
     def min_gy(self) -> float:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
-from rtplugin.metrics.base import Metric
+from rtplugin.metrics.base import Metric, Span
 from rtplugin.metrics.dose import Distribution
 from rtplugin.metrics.dose_volume import CcAtDose, DoseAtPercent
 
@@ -18,17 +18,18 @@ class TargetDose(Distribution):
     """With what the indices need to know of the dose round it."""
 
     prescription_gy: float
-    nested: Distribution  # in this target and all that have a higher prescription
-    isodose_cc: Callable[[float], float]  # the volume of the patient at or above a dose; NaN if unknown
+    isodose_gy: float  # that is to cover it
+    nested: Distribution  # in this target and its boosts
+    isodose_cc: Callable[[float], float]  # its own part of the patient at or above a dose; NaN if unknown
 
-    def covered_cc(self, share: float) -> float:
-        """Of `nested`, by this share of the prescription."""
-        return CcAtDose(REACHED * share * self.prescription_gy).value(self.nested)
+    def covered_cc(self, level_gy: float) -> float:
+        """Of `nested`."""
+        return CcAtDose(REACHED * level_gy).value(self.nested)
 
-    def enclosed_cc(self, share: float) -> float:
+    def enclosed_cc(self, level_gy: float) -> float:
         """By that isodose. It is sampled apart from the target, but cannot be less than what it covers."""
-        cc = self.isodose_cc(REACHED * share * self.prescription_gy)
-        return cc if math.isnan(cc) else max(cc, self.covered_cc(share))
+        cc = self.isodose_cc(REACHED * level_gy)
+        return cc if math.isnan(cc) else max(cc, self.covered_cc(level_gy))
 
 
 class Index(Metric):
@@ -52,6 +53,14 @@ class Homogeneity(Index):
         hot, median, cold = (DoseAtPercent(percent).value(dose) for percent in (2, 50, 98))
         return (hot - cold) / median if median else math.nan
 
+    def span(self, dose: Distribution) -> Span:
+        if not dose.unknown_cc:
+            return super().span(dose)
+        hot, median, cold = (DoseAtPercent(percent).span(dose) for percent in (2, 50, 98))
+        if not median.least:
+            return Span(math.nan, math.nan)
+        return Span(max(hot.least - cold.most, 0) / median.most, (hot.most - cold.least) / median.least)
+
     def check_bound(self, held_down: bool, bound: float) -> None:
         if bound >= 1 or not held_down:
             raise ValueError('HI is (D2% - D98%) / D50%, which is best at 0. Write, say, "HI <= 0.1"')
@@ -59,7 +68,7 @@ class Homogeneity(Index):
 
 class IsodoseIndex(Index):
     def value(self, dose: Distribution) -> float:
-        return self.of(dose) if isinstance(dose, TargetDose) else math.nan
+        return self.of(dose) if isinstance(dose, TargetDose) and not dose.nested.unknown_cc else math.nan
 
     def of(self, target: TargetDose) -> float:
         raise NotImplementedError
@@ -75,8 +84,8 @@ class PaddickConformity(IsodoseIndex):
     )
 
     def of(self, target: TargetDose) -> float:
-        enclosed_cc = target.enclosed_cc(1)
-        return enclosed_cc and target.covered_cc(1) ** 2 / (target.nested.volume_cc * enclosed_cc)
+        covered_cc, enclosed_cc = target.covered_cc(target.isodose_gy), target.enclosed_cc(target.isodose_gy)
+        return enclosed_cc and covered_cc**2 / (target.nested.volume_cc * enclosed_cc)
 
     def check_bound(self, held_down: bool, bound: float) -> None:
         if bound > 1 or held_down:
@@ -93,7 +102,7 @@ class RtogConformity(IsodoseIndex):
     spelling = rf"{_CONFORMITY}[ _]?\(?rtog\)?|rtog[ _]?{_CONFORMITY}|pitv|r ?100 ?%?"
 
     def of(self, target: TargetDose) -> float:
-        return target.enclosed_cc(1) / target.nested.volume_cc
+        return target.enclosed_cc(target.isodose_gy) / target.nested.volume_cc
 
 
 class Gradient(IsodoseIndex):
@@ -103,14 +112,14 @@ class Gradient(IsodoseIndex):
     spelling = r"(?:paddick[ _]?)?(?:gi|gradient(?: index)?)(?:[ _]?\(?paddick\)?)?"
 
     def of(self, target: TargetDose) -> float:
-        return target.enclosed_cc(0.5) / (target.enclosed_cc(1) or math.nan)
+        return target.enclosed_cc(target.isodose_gy / 2) / (target.enclosed_cc(target.isodose_gy) or math.nan)
 
 
 class R50(IsodoseIndex):
     kind, title, spelling = "r50", "R50%", r"r ?50 ?%?"
 
     def of(self, target: TargetDose) -> float:
-        return target.enclosed_cc(0.5) / target.nested.volume_cc
+        return target.enclosed_cc(target.prescription_gy / 2) / target.nested.volume_cc
 
 
 INDICES = (PaddickConformity(), RtogConformity(), Homogeneity(), Gradient(), R50())

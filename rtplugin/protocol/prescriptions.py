@@ -26,9 +26,19 @@ def prescriptions_gy(requests: Sequence[StructureRequest], common_gy: float | No
     return {target.name: dose_gy for target in targets if (dose_gy := of(target))}
 
 
+def reference_isodose_gy(target: StructureRequest, prescription_gy: float) -> float:
+    """The highest dose that its coverage goals name. A Dmin far below the prescription is none of those."""
+    named_gy = [gy for gy, share in _coverage(target) if share < 1 or gy >= round(MOST * prescription_gy, 9)]
+    return max(named_gy, default=prescription_gy)
+
+
 def _covering_gy(target: StructureRequest) -> float:
     """The isodose that is to enclose it. A mean or an ideal dose runs through the target, not round it."""
+    return max([round(COVERAGE * target.asked_gy, 9), *(dose_gy for dose_gy, _ in _coverage(target))])
+
+
+def _coverage(target: StructureRequest) -> list[tuple[float, float]]:
+    """The doses that most of it is to get, each with that share."""
     floors = [c.physical for c in (*target.limits, *target.pursued) if not c.upper]
     points = filter(None, (c.metric.on_histogram(c.bound, math.inf) for c in floors))
-    covering_gy = [dose_gy for dose_gy, share in points if round(share, 9) >= MOST]
-    return max([round(COVERAGE * target.asked_gy, 9), *covering_gy])
+    return [(dose_gy, share) for dose_gy, share in points if round(share, 9) >= MOST]

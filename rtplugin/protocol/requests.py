@@ -30,6 +30,7 @@ class Criterion:
     # These serve `wishlist`.
     priority: int | None = None  # 1 is first, and none is last
     sufficient: float | None = None  # in the metric's unit: it is not improved beyond this
+    variation: float | None = None  # a looser bound, up to which a miss is acceptable. It is only checked.
     typed: "Criterion | None" = None  # the one in EQD2 or BED for which this stands
 
     @property

@@ -1,15 +1,15 @@
 """Every goal and limit of several stored plans, with what each plan reached."""
 
-import math
 from collections.abc import Hashable, Sequence
 from typing import Literal
 
-from rtplugin.metrics.base import Metric
+from rtplugin.metrics.base import Metric, Span
 from rtplugin.metrics.equivalent import Equivalent
 from rtplugin.metrics.indices import Index
 from rtplugin.protocol.criteria import parse_goal
 from rtplugin.protocol.requests import Criterion
-from rtplugin.report.content import Cell
+from rtplugin.report.checks import bounds
+from rtplugin.report.content import Cell, Tone
 from rtplugin.results.dvh_csv import StoredResult
 from rtplugin.results.record import StoredCheck
 
@@ -24,7 +24,7 @@ def check_rows(results: Sequence[StoredResult], kind: Kind) -> list[list[Cell]]:
     for checks in own:
         every |= {key: check for key, check in checks.items() if key not in every}
     structures = [check.structure for check in every.values()]
-    return [
+    rows = [
         [
             Cell(check.structure),
             Cell(check.text),
@@ -35,13 +35,28 @@ def check_rows(results: Sequence[StoredResult], kind: Kind) -> list[list[Cell]]:
         ]
         for key, check in sorted(every.items(), key=lambda pair: structures.index(pair[1].structure))
     ]
+    unchecked = [
+        [(each.structure, each.criterion) for each in result.record.unchecked if f"{each.kind}s" == kind]
+        for result in results
+    ]
+    by_texts = {(row[0].text, row[1].text): row for row in rows}
+    for column, pairs in enumerate(unchecked, 2):
+        for pair in pairs:
+            if pair not in by_texts:
+                rows.append(by_texts.setdefault(pair, [*map(Cell, pair), *[NOTHING] * len(results)]))
+            by_texts[pair][column] = Cell("not checked", "warn")
+    return rows
 
 
 def measured(result: StoredResult, label: str, metric: Metric) -> float:
+    return stored_span(result, label, metric).value
+
+
+def stored_span(result: StoredResult, label: str, metric: Metric) -> Span:
     """Exact if `result.json` has it, and otherwise to the width of a bin of the histogram."""
     exact = result.record.structures[label]
-    stored = {"min": exact.min_gy, "mean": exact.mean_gy, "max": exact.max_gy}
-    return stored[metric.kind] if metric.kind in stored else metric.value(result.histograms[label])
+    value = {"min": exact.min_gy, "mean": exact.mean_gy, "max": exact.max_gy}.get(metric.kind)
+    return metric.span(result.histograms[label]) if value is None else Span(value, value)
 
 
 def _criterion(check: StoredCheck) -> Criterion | None:
@@ -59,6 +74,9 @@ def _meaning(check: StoredCheck) -> Hashable:
 
 def _judged(check: StoredCheck) -> Cell:
     criterion, judged = _criterion(check), check.value if check.worst is None else check.worst
+    if check.span:
+        text = bounds(check.span, check.unit, check.decided)
+        return Cell(f"✓ {text}", "good") if check.met else Cell(f"✗ {text}", "bad")
     if judged is None:
         return NOTHING if check.met else Cell("✗ undefined", "bad")
     # A near miss must not be rounded into a pass.
@@ -66,7 +84,8 @@ def _judged(check: StoredCheck) -> Cell:
         (n for n in range(2, 7) if check.met or not criterion or round(judged - criterion.bound, n)), 6
     )
     text = f"{judged:z.{digits}f} {check.unit}".strip() + ("" if check.worst is None else "*")
-    return Cell(f"✓ {text}", "good") if check.met else Cell(f"✗ {text}", "bad")
+    tone: Tone = "good" if check.met else "warn" if check.within_variation else "bad"
+    return Cell(f"{'✓' if check.met else '✗'} {text}", tone)
 
 
 def _not_asked(result: StoredResult, check: StoredCheck) -> Cell:
@@ -78,5 +97,5 @@ def _not_asked(result: StoredResult, check: StoredCheck) -> Cell:
         return NOTHING if stored is None else Cell(f"({stored:.2f})", "muted")
     if isinstance(criterion.metric, Equivalent) and not result.record.fractions:
         return NOTHING
-    value = measured(result, check.structure, criterion.in_fractions(result.record.fractions).metric)
-    return Cell("(undefined)" if math.isnan(value) else f"({value:z.1f} {check.unit})", "muted")
+    span = stored_span(result, check.structure, criterion.in_fractions(result.record.fractions).metric)
+    return Cell(f"({span.shown(check.unit, 1)})", "muted")

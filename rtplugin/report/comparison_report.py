@@ -6,13 +6,19 @@ from string import ascii_uppercase
 
 from rtplugin.protocol.methods import METHODS
 from rtplugin.report.checks import counted
-from rtplugin.report.compared_checks import NOTHING, check_rows, measured
+from rtplugin.report.compared_checks import NOTHING, check_rows, stored_span
 from rtplugin.report.content import Block, Cell, LineStyle, Paragraph, Picture, Report, Section, Table
-from rtplugin.report.dose_sections import STATISTICS, indices_section, statistics_cells, warnings_section
+from rtplugin.report.dose_sections import (
+    STATISTICS,
+    UNKNOWN_CURVES,
+    indices_section,
+    statistics_cells,
+    warnings_section,
+)
 from rtplugin.report.figures.panels import PANELS, draw_overlay
 from rtplugin.report.method_figures import method_figures
 from rtplugin.results.dvh_csv import StoredResult
-from rtplugin.results.record import Record, StoredCheck
+from rtplugin.results.record import Record
 
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#7b3294", "#c59a00", "#444444")
 _STYLES = [LineStyle(colour, dashed=index % 2 == 1) for index, colour in enumerate(_COLOURS)]
@@ -57,19 +63,16 @@ def comparison_report(results: Sequence[StoredResult], cautions: Sequence[str]) 
 
 def plan_row(result: StoredResult) -> list[str]:
     """The folder, method and status, then the goals met and limits kept."""
-
-    def share(checks: Sequence[StoredCheck]) -> str:
-        return f"{sum(check.met for check in checks)} of {len(checks)}" if checks else ""
-
     record = result.record
+    goals, limits = (str(each) if each.asked else "" for each in (record.goal_tally, record.limit_tally))
     is_of_fluence = record.status == "optimal" and record.delivery
     only_checks = record.goals and record.method in METHODS and METHODS[record.method].pursues != "goals"
     return [
         result.name,
         record.method,
         "leaves of an optimal fluence" if is_of_fluence else record.status.replace("_", " "),
-        share(record.goals) + ", only checked" * bool(only_checks),
-        share(record.limits),
+        goals + ", only checked" * bool(only_checks),
+        limits,
     ]
 
 
@@ -101,10 +104,11 @@ def _checks(results: Sequence[StoredResult], letters: str) -> list[Block]:
 def _histograms(results: Sequence[StoredResult], labels: Sequence[str]) -> list[Block]:
     key = [_mark(index, result.name) for index, result in enumerate(results) if result.histograms]
     plans = [(result.histograms, style) for result, style in zip(results, _STYLES, strict=False)]
+    caption = "Cumulative; one panel per structure."
+    if any(dose.unknown_cc for result in results for dose in result.histograms.values()):
+        caption += UNKNOWN_CURVES
     return [
-        Picture(
-            draw_overlay(labels[start : start + PANELS], plans), "Cumulative; one panel per structure.", key
-        )
+        Picture(draw_overlay(labels[start : start + PANELS], plans), caption, key)
         for start in range(0, len(labels), PANELS)
     ]
 
@@ -114,7 +118,7 @@ def _statistics(results: Sequence[StoredResult], labels: Sequence[str]) -> list[
     for label in labels:
         having = [(index, result) for index, result in enumerate(results) if label in result.histograms]
         for index, result in having:
-            values = [measured(result, label, metric) for metric in STATISTICS.values()]
+            values = [stored_span(result, label, metric) for metric in STATISTICS.values()]
             cells = statistics_cells(result.record.structures[label].volume_cc, values)
             rows.append((Cell(label if index == having[0][0] else ""), _mark(index), *cells))
     header = ("Structure", "Plan", "Volume (cc)", *STATISTICS)

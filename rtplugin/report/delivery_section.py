@@ -1,6 +1,7 @@
 """The leaves, MU and times of a plan, and its ideal dose beside the delivered one."""
 
 from rtplugin.evaluation.assessment import Assessment, Check
+from rtplugin.metrics.statistics import Mean
 from rtplugin.report.checks import amount
 from rtplugin.report.content import Block, Cell, Paragraph, Picture, Section, Table
 from rtplugin.report.figures.leaves import draw_leaves
@@ -61,7 +62,12 @@ def _doses(ideal: Assessment, delivered: Assessment) -> Table:
         for old, new in zip((*ideal.goals, *ideal.limits), (*delivered.goals, *delivered.limits), strict=True)
     ]
     rows += [
-        [*map(Cell, (new.label, "Dmean", *(f"{each.distribution.mean_gy:.2f} Gy" for each in (old, new))))]
+        [
+            *map(
+                Cell,
+                (new.label, "Dmean", *(Mean().span(each.distribution).shown("Gy") for each in (old, new))),
+            )
+        ]
         for old, new in zip(ideal.structures, delivered.structures, strict=True)
     ]
     return Table(["Structure", "Goal, limit or metric", "Ideal", "Delivered"], rows, (2, 3))

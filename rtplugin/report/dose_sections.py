@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from rtplugin.evaluation.assessment import Assessment, Check, StructureDose
+from rtplugin.evaluation.assessment import Assessment, Check, StructureDose, Unchecked
 from rtplugin.evaluation.evaluation import Evaluation
 from rtplugin.evaluation.indices import Indices
+from rtplugin.metrics.base import Span
 from rtplugin.metrics.dose_volume import DoseAtPercent
 from rtplugin.metrics.indices import INDICES
 from rtplugin.metrics.statistics import Max, Mean, Min
@@ -27,11 +28,15 @@ _BANDS = (
     " Lines are the nominal dose. Under the protocol's uncertainty, a curve stays within its band, whose "
     "edges have every point at its lowest and at its highest dose."
 )
+UNKNOWN_CURVES = (
+    " Where the dose in part of a structure is unknown, its curve is the volume known to get each dose, and "
+    "so a lower bound."
+)
 _INDICES = (
-    "The isodose is the stated prescription or, with none, 95 % of the one that the protocol implies. TV is "
-    "the target with all those of a higher isodose, PIV the patient's volume within the isodose, and TV_PIV "
-    "their overlap. Paddick: TV_PIV² / (TV PIV). RTOG: PIV / TV. HI: (D2% - D98%) / D50%. GI and R50%: the "
-    "volume at half that dose, over PIV and over TV."
+    "The isodose is the one that the target's coverage goal names, or else its prescription. TV is the "
+    "target with its boosts, PIV its own part of the patient's volume within the isodose, and TV_PIV their "
+    "overlap. Paddick: TV_PIV² / (TV PIV). RTOG: PIV / TV. HI: (D2% - D98%) / D50%. GI: the volume at half "
+    "the isodose, over PIV. R50%: the volume at half the prescription, over TV."
 )
 INDEX_TITLES = ("Isodose (Gy)", *(index.title for index in INDICES))
 STATISTICS = {
@@ -45,10 +50,12 @@ STATISTICS = {
 }
 
 
-def goals_section(assessment: Assessment, *, elastic: bool = False) -> Section:
+def goals_section(
+    assessment: Assessment, unchecked: Sequence[Unchecked] = (), *, elastic: bool = False
+) -> Section:
     """Under `elastic`, a limit that is not kept has been stretched on purpose."""
     styles, robust = line_styles(assessment.structures), is_robust(assessment)
-    rows = [
+    rows: list[Sequence[Cell]] = [
         (
             Cell(check.structure, style=styles.get(check.structure)),
             Cell(kind, "muted"),
@@ -62,6 +69,16 @@ def goals_section(assessment: Assessment, *, elastic: bool = False) -> Section:
         for check in checks
     ]
     values = ("Nominal", "Worst case", "Margin") if robust else ("Reached", "Margin")
+    rows += [
+        (
+            Cell(each.structure),
+            Cell(each.kind.capitalize(), "muted"),
+            Cell(each.criterion),
+            *[Cell("")] * len(values),
+            Cell("Not checked", "warn"),
+        )
+        for each in unchecked
+    ]
     table = Table(("Structure", "Kind", "Criterion", *values, "Result"), rows, range(3, 3 + len(values)))
     blocks: list[Block] = [table if rows else Paragraph("None were set.", "muted")]
     if robust:
@@ -85,8 +102,9 @@ def dose_sections(assessment: Assessment, case: Case) -> list[Section]:
         draw_dvh(assessment, styles),
         "Cumulative, for the whole course."
         + (_BANDS if any(entry.band for entry in assessment.structures) else "")
+        + (UNKNOWN_CURVES if any(entry.distribution.unknown_cc for entry in key) else "")
         + (markers if assessment.goals or assessment.limits else ""),
-        list(key.values()),
+        [Cell(entry.curve_label, style=styles[entry.label]) for entry in key],
         dvh_chart(assessment, styles),
     )
     statistics = Table(
@@ -150,17 +168,19 @@ def provenance_sections(evaluation: Evaluation) -> list[Section]:
     ]
 
 
-def statistics_cells(volume_cc: float, doses_gy: Iterable[float]) -> list[Cell]:
+def statistics_cells(volume_cc: float, doses_gy: Iterable[Span]) -> list[Cell]:
     volume = f"{volume_cc:.2f}" if volume_cc >= 0.1 else f"{volume_cc:.2g}"
-    return [Cell(volume), *(Cell(f"{dose_gy:.2f}") for dose_gy in doses_gy)]
+    return [Cell(volume), *(Cell(dose_gy.shown()) for dose_gy in doses_gy)]
 
 
 def _result(check: Check, may_stretch: bool) -> Cell:
     if check.met:
         return Cell("✓ Met", "good")
-    return Cell(stretch(check), "warn") if may_stretch else Cell("✗ Not met", "bad")
+    if check.within_variation:
+        return Cell("✗ Variation acceptable", "warn")
+    return Cell(stretch(check), "warn") if may_stretch and not check.span else Cell("✗ Not met", "bad")
 
 
 def _statistics(entry: StructureDose) -> list[Cell]:
     dose = entry.distribution
-    return statistics_cells(dose.volume_cc, (each.value(dose) for each in STATISTICS.values()))
+    return statistics_cells(dose.volume_cc, (each.span(dose) for each in STATISTICS.values()))

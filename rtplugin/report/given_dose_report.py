@@ -2,9 +2,8 @@
 
 from datetime import datetime
 
-from rtplugin.evaluation.assessment import Assessment
 from rtplugin.evaluation.evaluation import Evaluation
-from rtplugin.report.checks import counted, tally
+from rtplugin.report.checks import counted, is_all_met, tally
 from rtplugin.report.content import Paragraph, Report
 from rtplugin.report.dose_sections import dose_sections, goals_section, provenance_sections, warnings_section
 
@@ -13,7 +12,7 @@ def given_dose_report(given: Evaluation) -> Report:
     case, protocol, assessment = given.case, given.protocol, given.assessment
     assert assessment
     sections = [
-        *([goals_section(assessment)] if protocol else []),
+        *([goals_section(assessment, given.unchecked)] if protocol else []),
         warnings_section(given.warnings),
         *dose_sections(assessment, case),
         *provenance_sections(given),
@@ -28,13 +27,15 @@ def given_dose_report(given: Evaluation) -> Report:
     )
     if protocol:
         summary += " Of the protocol, only goals and limits are checked."
-    return Report("Dose report", " · ".join(subtitle), _verdict(assessment), summary, sections)
+    return Report("Dose report", " · ".join(subtitle), _verdict(given), summary, sections)
 
 
-def _verdict(assessment: Assessment) -> Paragraph:
-    if not tally(assessment):
+def _verdict(given: Evaluation) -> Paragraph:
+    assessment = given.assessment
+    assert assessment
+    if not tally(given):
         return Paragraph(f"Dose in {counted(len(assessment.structures), 'structure')}")
-    text = " · ".join(tally(assessment))
+    text = " · ".join(tally(given))
     if not all(check.met for check in assessment.limits):
         return Paragraph(text, "bad")
-    return Paragraph(text, "good" if all(check.met for check in assessment.goals) else "warn")
+    return Paragraph(text, "good" if is_all_met(given) else "warn")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtplugin.metrics.base import Span
 from rtplugin.results.result import Binding, RankedGoal
 
 
@@ -64,7 +65,7 @@ def rank_cells(goal: RankedGoal) -> list[str]:
     """The priority, structure and goal, then the best possible and what was reached."""
     digits = next((n for n in range(2, 7) if goal.met or round(goal.reached - goal.asked, n)), 6)
     best, reached = (
-        "" if v is None else f"{v:z.{digits}f} {goal.unit}".strip() for v in (goal.best, goal.reached)
+        "" if v is None else Span(v, v).shown(goal.unit, digits) for v in (goal.best, goal.reached)
     )
     return [str(goal.priority), goal.structure, goal.goal, best or "not sought", reached]
 

@@ -3,7 +3,7 @@
 import math
 from datetime import datetime
 
-from rtplugin.report.checks import counted, tally
+from rtplugin.report.checks import counted, is_all_met, tally
 from rtplugin.report.content import Block, Cell, Paragraph, Picture, Report, Section, Table
 from rtplugin.report.delivery_section import delivery_section
 from rtplugin.report.dose_sections import dose_sections, goals_section, provenance_sections, warnings_section
@@ -38,7 +38,7 @@ def plan_report(plan: Result) -> Report:
     sections = [
         conflicts_section(plan),
         relaxations_section(plan),
-        *([goals_section(assessment, elastic=elastic)] if assessment and tally(assessment) else []),
+        *([goals_section(assessment, plan.unchecked, elastic=elastic)] if assessment and tally(plan) else []),
         wishlist_section(plan),
         blockers_section(plan),
         terms_section(plan),
@@ -85,14 +85,14 @@ def _verdict(plan: Result) -> Paragraph:
         headline = f"Leaves fitted to {'an' if optimal else 'a'} {plan.status.replace('_', ' ')} fluence"
     elif plan.delivery and plan.status == "stalled":
         headline = "Not optimal: the solver or the leaves could get no closer"
-    text = " · ".join([headline, *tally(assessment)])
+    text = " · ".join([headline, *tally(plan)])
     if not all(check.met for check in assessment.limits):
         return (
             Paragraph(f"{text}, the rest stretched", "warn")
-            if plan.method == "elastic"
+            if plan.method == "elastic" and not plan.limit_tally.caveat
             else Paragraph(text, "bad")
         )
-    return Paragraph(text, "good" if optimal and all(check.met for check in assessment.goals) else "warn")
+    return Paragraph(text, "good" if optimal and is_all_met(plan) else "warn")
 
 
 def _summary(plan: Result) -> str:

@@ -8,12 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from rtplugin.evaluation.assessment import Assessment
-from rtplugin.evaluation.dvh import cumulative_percent, dose_levels_gy
+from rtplugin.evaluation.dvh import cumulative_percent, dose_levels_gy, least_percent, most_percent
 from rtplugin.metrics.dose import Distribution
-from rtplugin.results.record import REMEDY, RESULT, Record, read_record
+from rtplugin.results.record import REMEDY, RESULT, KnownDose, Record, Statistics, read_record
 from rtplugin_converters.errors import InputError
+from rtplugin_converters.geometry import Floats
 
 DOSE_COLUMN = "dose_gy"
+AT_LEAST, AT_MOST = " (at least)", " (at most)"  # end the titles of the bounds on an undefined curve
+ROUNDING = 1e-6  # of a share, in the file
 # Where the list separator is a semicolon, Excel starts a new cell after each one.
 _BEFORE_FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])")
 
@@ -22,6 +25,10 @@ def write_dvh_csv(assessment: Assessment, path: Path) -> None:
     levels_gy = dose_levels_gy(assessment)
     names = [column_title(entry.label) for entry in assessment.structures]
     curves = [cumulative_percent(entry.distribution, levels_gy) for entry in assessment.structures]
+    for entry in assessment.structures:
+        if entry.distribution.unknown_cc:
+            names += [column_title(entry.label + bound) for bound in (AT_LEAST, AT_MOST)]
+            curves += [percent(entry.distribution, levels_gy) for percent in (least_percent, most_percent)]
     # Excel needs a byte-order mark to see UTF-8, but simple scripts trip over one.
     encoding = "ascii" if "".join(names).isascii() else "utf-8-sig"
     with path.open("w", newline="", encoding=encoding) as file:
@@ -56,20 +63,28 @@ def _read_histograms(path: Path, record: Record) -> dict[str, Distribution]:
         with path.open(newline="", encoding="utf-8-sig") as file:
             titles, *rows = filter(None, csv.reader(file))
         columns = dict(zip(titles, np.array(rows, float).T, strict=True))
-        levels_gy = columns[DOSE_COLUMN]
-        step_gy = levels_gy[1] - levels_gy[0]
         histograms = {}
         for label, exact in record.structures.items():
-            shares = -np.diff(columns[column_title(label)], append=0.0) / 100
-            middles_gy, filled = levels_gy + step_gy / 2, shares > 0
-            if not (
-                abs(shares @ middles_gy - exact.mean_gy) <= step_gy and np.isclose(shares[filled].sum(), 1)
-            ):
+            percent = columns[column_title(label + AT_LEAST if exact.unknown_cc else label)]
+            if not (histogram := _histogram(columns[DOSE_COLUMN], percent, exact)):
                 raise InputError(f'{path}: does not agree with {RESULT} on the dose in "{label}". {REMEDY}')
-            middles_gy = middles_gy.clip(exact.min_gy, exact.max_gy)
-            histograms[label] = Distribution(middles_gy[filled], exact.volume_cc * shares[filled])
+            histograms[label] = histogram
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, csv.Error) as error:
         raise InputError(f"{path}: is damaged, or was saved again by another program. {REMEDY}") from error
     return histograms
+
+
+def _histogram(levels_gy: Floats, percent: Floats, exact: Statistics) -> Distribution | None:
+    """None if the curve is not that of these statistics."""
+    known = exact.known or KnownDose(exact.min_gy or 0.0, exact.mean_gy or 0.0, exact.max_gy or 0.0)
+    step_gy, unknown = levels_gy[1] - levels_gy[0], exact.unknown_cc / exact.volume_cc
+    shares, middles_gy = -np.diff(percent, append=0.0) / 100, levels_gy + step_gy / 2
+    is_whole = np.isclose(shares[shares > 0].sum(), 1)
+    if not (is_whole and abs(shares @ middles_gy - (1 - unknown) * known.mean_gy) <= step_gy):
+        return None
+    shares[0] -= unknown + ROUNDING * (unknown > 0)
+    doses_gy, shares = np.append(0.0, middles_gy.clip(known.min_gy, known.max_gy)), np.append(unknown, shares)
+    filled, is_unknown = shares > 0, np.arange(len(shares)) == 0
+    return Distribution(doses_gy[filled], exact.volume_cc * shares[filled], is_unknown=is_unknown[filled])

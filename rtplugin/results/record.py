@@ -14,9 +14,12 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AliasChoices, Field, TypeAdapter, ValidationError
 
-from rtplugin.evaluation.assessment import Check
+from rtplugin.evaluation.assessment import Check, Tally, Unchecked
 from rtplugin.evaluation.evaluation import Evaluation
 from rtplugin.evaluation.indices import Indices
+from rtplugin.metrics.base import Span
+from rtplugin.metrics.dose import Distribution
+from rtplugin.metrics.statistics import Max, Mean, Min
 from rtplugin.results.delivery import Delivery
 from rtplugin.results.result import Result
 from rtplugin.version import __version__
@@ -34,11 +37,20 @@ Json = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Statistics:
-    volume_cc: Annotated[float, Field(gt=0)]
+class KnownDose:
     min_gy: float
     mean_gy: float
     max_gy: float
+
+
+@dataclass(frozen=True)
+class Statistics:
+    volume_cc: Annotated[float, Field(gt=0)]
+    min_gy: float | None  # each is None if unknown dose leaves it undefined
+    mean_gy: float | None
+    max_gy: float | None
+    unknown_cc: float = 0.0
+    known: KnownDose | None = None  # in the rest, if there are both
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +61,15 @@ class StoredCheck:
     worst: float | None = None
     unit: str
     met: bool
+    decided: bool = True
+    least: float | None = None  # if unknown dose leaves the value undefined
+    most: float | None = None
+    variation: float | None = None
+    within_variation: bool = False
+
+    @property
+    def span(self) -> Span | None:
+        return None if self.least is None else Span(self.least, math.inf if self.most is None else self.most)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,6 +88,7 @@ class Record:
     structures: dict[str, Statistics]
     goals: list[StoredCheck]
     limits: list[StoredCheck]
+    unchecked: list[Unchecked] = field(default_factory=list)
     conflicts: list[Json] = field(default_factory=list)
     binding: list[Json] = field(default_factory=list)
     terms: list[Json] = field(default_factory=list)
@@ -83,17 +105,24 @@ class Record:
     indices: dict[str, Indices] = field(default_factory=dict)
     delivery: Json | None = None
 
+    @property
+    def goal_tally(self) -> Tally:
+        return Tally.of("goal", self.goals, self.unchecked)
+
+    @property
+    def limit_tally(self) -> Tally:
+        return Tally.of("limit", self.limits, self.unchecked)
+
 
 def record_of(evaluation: Evaluation, files: Sequence[str]) -> Record:
     assessment, protocol = evaluation.assessment, evaluation.protocol
     doses = {entry.label: entry.distribution for entry in (assessment.structures if assessment else ())}
     return Record(
         format_version=FORMAT_VERSION,
-        structures={
-            name: Statistics(d.volume_cc, d.min_gy, d.mean_gy, d.max_gy) for name, d in doses.items()
-        },
+        structures={name: _statistics(dose) for name, dose in doses.items()},
         goals=[_stored(check) for check in (assessment.goals if assessment else ())],
         limits=[_stored(check) for check in (assessment.limits if assessment else ())],
+        unchecked=list(evaluation.unchecked),
         warnings=list(evaluation.warnings),
         inputs=[Source(file_name(source.name), source.sha256) for source in evaluation.case.sources],
         protocol={"name": file_name(protocol.source), "text": protocol.text} if protocol else None,
@@ -182,6 +211,13 @@ def _no_solve(given: Evaluation) -> Json:
     return {**nothing, "method": "dvh", "status": EVALUATED, "fractions": given.fractions, "details": {}}
 
 
+def _statistics(dose: Distribution) -> Statistics:
+    least, mean, most = (metric.span(dose).value for metric in (Min(), Mean(), Max()))
+    part = dose.known
+    known = KnownDose(part.min_gy, part.mean_gy, part.max_gy) if dose.unknown_cc and part.volume_cc else None
+    return Statistics(dose.volume_cc, least, mean, most, dose.unknown_cc, known)
+
+
 def _stored(check: Check) -> StoredCheck:
     return StoredCheck(
         structure=check.structure,
@@ -190,6 +226,11 @@ def _stored(check: Check) -> StoredCheck:
         worst=check.worst,
         unit=check.criterion.metric.unit,
         met=check.met,
+        decided=check.decided,
+        least=check.span.least if check.span else None,
+        most=check.span.most if check.span else None,
+        variation=check.criterion.variation,
+        within_variation=check.within_variation,
     )
 
 

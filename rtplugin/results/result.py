@@ -1,7 +1,7 @@
 """The result of planning."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Literal
 
@@ -133,6 +133,18 @@ class Result(Evaluation):
     binding: tuple[Binding, ...] = ()
     wishlist: tuple[RankedGoal, ...] = ()  # in rank order
     delivery: Delivery | None = None  # with it, the fluence and the dose are those of its leaves
+
+    def __post_init__(self) -> None:
+        """A method takes unknown dose for 0 Gy, so there its verdict on a ranked goal gives way."""
+        goals = self.assessment.goals if self.assessment else ()
+        unsure = {(check.structure, check.criterion.text): check for check in goals if check.span}
+        wishlist = tuple(
+            replace(goal, best=None, reached=check.value, met=check.met)
+            if (check := unsure.get((goal.structure, goal.goal)))
+            else goal
+            for goal in self.wishlist
+        )
+        object.__setattr__(self, "wishlist", wishlist)
 
     @property
     def is_solved(self) -> bool:

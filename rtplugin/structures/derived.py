@@ -2,15 +2,17 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from rtplugin.protocol import Protocol
 from rtplugin.protocol.messages import encoding_note
 from rtplugin.protocol.names import match_name, suggest
 from rtplugin.protocol.references import building_order
 from rtplugin.protocol.requests import Recipe
-from rtplugin.structures.shapes import difference, intersection, margin, union
+from rtplugin.structures.shapes import bounds_mm, cropped, difference, intersection, margin, union
 from rtplugin_converters.case import Case, Structure
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.geometry import Shape
+from rtplugin_converters.geometry import Floats, Shape, voxel_edges_mm
 
 
 def find_structure(name: str, case: Case, protocol: Protocol) -> Structure | None:
@@ -69,7 +71,23 @@ def with_derived(case: Case, protocol: Protocol) -> Case:
                 f'{protocol.source}: the derived structure "{request.name}" is empty for this patient. '
                 f"Change its `{recipe.operation}`, or set optional = true."
             )
+    # A margin round an organ that runs to the end of the scan would reach where no dose can be known.
+    aids = [s for s in structures if isinstance(s, Derived) and not protocol.request_for(s.name).is_target]
+    if aids and (box_mm := _patient_box_mm(case)) is not None:
+        structures = [replace(s, shape=cropped(s.shape, box_mm)) if s in aids else s for s in structures]
     return replace(case, structures=tuple(structures))
+
+
+def _patient_box_mm(case: Case) -> Floats | None:
+    """Round all that the input holds. None if neither a CT nor a body tells where the patient ends."""
+    solids = [each for each in case.structures if each.shape.volume_cc and not isinstance(each, Derived)]
+    if not (case.ct or any(each.role == "body" for each in solids)):
+        return None
+    given = None if case.influence and case.influence.generic else case.influence
+    grids = [each.grid for each in (case.ct, case.dose, given) if each]
+    corners = [np.transpose([voxel_edges_mm(axis)[[0, -1]] for axis in grid.axes_xyz]) for grid in grids]
+    corners_mm = np.vstack([*corners, *(bounds_mm(each.shape) for each in solids)])
+    return np.array([corners_mm.min(axis=0), corners_mm.max(axis=0)])
 
 
 def _built(recipe: Recipe, case: Case, protocol: Protocol) -> Shape | None:

@@ -7,7 +7,16 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from rtplugin_converters.geometry import SAME_POSITION_MM, Floats, Integers, Mask, Shape, Slab
+from rtplugin_converters.geometry import (
+    SAME_POSITION_MM,
+    Contours,
+    Floats,
+    Integers,
+    Mask,
+    Shape,
+    Slab,
+    voxel_edges_mm,
+)
 from rtplugin_converters.sampling.slabs import OfAreas, as_contours, combined, stacked
 
 OfVoxels = Callable[[Integers, Integers], Integers]
@@ -23,6 +32,24 @@ def difference(kept: Shape, removed: Sequence[Shape]) -> Shape:
 
 def intersection(one: Shape, other: Shape) -> Shape:
     return _combined([one, other], np.intersect1d, shapely.intersection)
+
+
+def bounds_mm(shape: Shape) -> Floats:
+    """The lowest and the highest corner."""
+    if isinstance(shape, Mask):
+        axes = zip(map(voxel_edges_mm, shape.grid.axes_xyz), shape.indices_xyz, strict=True)
+        return np.transpose([edges_mm[[index.min(), index.max() + 1]] for edges_mm, index in axes])
+    across_mm = shapely.total_bounds([slab.area for slab in shape.slabs]).reshape(2, 2)
+    return np.column_stack([across_mm, [shape.slabs[0].bottom_mm, shape.slabs[-1].top_mm]])
+
+
+def cropped(shape: Shape, box_mm: Floats) -> Shape:
+    own_mm = bounds_mm(shape)
+    if np.abs(own_mm.clip(*box_mm) - own_mm).max() <= SAME_POSITION_MM:
+        return shape
+    (left, front, bottom), (right, back, top) = box_mm.tolist()
+    box = Slab((bottom + top) / 2, bottom, top, shapely.box(left, front, right, back))
+    return intersection(shape, Contours((box,)))
 
 
 def _combined(shapes: Sequence[Shape], of_voxels: OfVoxels, of_areas: OfAreas) -> Shape:

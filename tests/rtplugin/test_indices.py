@@ -95,6 +95,72 @@ def test_a_boost_counts_with_the_target_round_it(outer):
     assert [each.conformity_paddick for each in indices.values()] == pytest.approx([1, 1])
 
 
+FINE = Grid(np.arange(-45, 46, 1.0), np.arange(-25, 22, 1.25), np.arange(-20, 24, 1.0))
+
+
+def lesions(shifts_mm, peaks_gy, grid=FINE):
+    """Spheres of 6 mm. Each has half its peak at the surface, and a quarter at 12 mm."""
+    centres = [(CENTRE[0] + shift, *CENTRE[1:]) for shift in shifts_mm]
+    cones = [peak * (0.75 - distance_mm(grid, c) / 24) for c, peak in zip(centres, peaks_gy, strict=True)]
+    shapes = {f"T{index}": sphere(6, shift) for index, shift in enumerate(shifts_mm)}
+    return shapes, Volume(grid, np.max(cones, axis=0).clip(min=0))
+
+
+def indices_of(given, name):
+    return [given.metric(name, index) for index in ("CI", "CI_RTOG", "GI", "R50%")]
+
+
+@pytest.mark.parametrize("peaks_gy", [(40, 40, 40), (40, 48, 30)])
+def test_each_lesion_has_its_own_isodose(peaks_gy):
+    shapes, dose = lesions((-30, -2, 26), peaks_gy)
+    given = judged(shapes, {f"T{n}": {"prescription_gy": gy / 2} for n, gy in enumerate(peaks_gy)}, dose)
+    shape, dose = lesions([-30], [40])
+    alone = indices_of(judged(shape, {"T0": {"prescription_gy": 20}}, dose), "T0")
+    assert alone[1:] == pytest.approx([1, 8, 8], rel=0.04)
+    for name in shapes:
+        assert indices_of(given, name) == pytest.approx(alone, rel=0.005)
+
+
+def test_coverage_is_judged_where_it_is_asked_and_r50_at_half_the_prescription():
+    shapes, dose = lesions([0], [40])
+    given = judged(shapes, {"T0": {"goals": "D95% >= 90 %"}}, dose, prescription_gy=20)
+    exact = [(6 / 7.2) ** 3, (7.2 / 6) ** 3, (12.6 / 7.2) ** 3, 8]
+    assert indices_of(given, "T0") == pytest.approx(exact, rel=0.02)
+
+
+def test_half_isodoses_that_merge_are_parted_halfway_and_a_union_takes_both():
+    shapes, dose = lesions((-9, 7), (40, 40))
+    asked = {"T0": {}, "T1": {}, "All": {"union": ["T0", "T1"]}}
+    given = judged(shapes, {name: keys | {"prescription_gy": 20} for name, keys in asked.items()}, dose)
+    cap = 4**2 * (3 * 12 - 4) / (4 * 6**3)
+    assert [given.metric(name, "R50%") for name in asked] == pytest.approx([8 - cap] * 3, rel=0.02)
+
+
+def test_a_lesion_that_the_protocol_leaves_out_keeps_its_isodose_but_a_stray_hot_spot_counts():
+    shapes, dose = lesions((-30, -2, 26), (40, 40, 40))
+    parts = (Structure("T0", 1, shapes["T0"]), Structure("T1", 2, shapes["T1"], "target"))
+    given = rtplugin.evaluate(
+        Case(parts, dose=dose), protocol={"structures": {"T0": {"prescription_gy": 20}}}
+    )
+    assert given.metric("T0", "CI_RTOG") == pytest.approx(2, rel=0.02)
+
+
+def test_a_boost_is_charged_with_hot_spots_in_the_target_round_it():
+    shapes, dose = lesions((-20, 10), (40, 40))
+    whole = Mask(FINE, np.arange(FINE.size))
+    asked = {"T0": {"prescription_gy": 20}, "Low": {"prescription_gy": 12}}
+    given = judged({"T0": shapes["T0"], "Low": whole}, asked, dose)
+    assert indices_of(given, "T0")[1::2] == pytest.approx([2, 16], rel=0.02)
+
+
+def test_only_the_lesion_that_the_grid_cuts_loses_its_indices():
+    shapes, dose = lesions((-20, 10), (40, 40), replace(FINE, x_mm=FINE.x_mm[FINE.x_mm < 15]))
+    given = judged(shapes, {name: {"prescription_gy": 20} for name in shapes}, dose)
+    assert given.metric("T0", "R50%") == pytest.approx(8, rel=0.02)
+    assert np.isnan([*indices_of(given, "T1"), given.metric("T1", "HI")]).all()
+    assert "unknown dose" in given.assessment.indices["T1"].note
+
+
 def test_dose_in_air_does_not_count_nor_does_a_grid_that_ends_with_the_body(ball):
     grid = replace(GRID, z_mm=GRID.z_mm[np.abs(GRID.z_mm) < 38])
     given = judged(ball | {"Body": sphere(35)}, {"T": {"prescription_gy": 50}}, cone(grid))
@@ -129,7 +195,10 @@ def test_sampled_points_give_homogeneity_alone(ball):
         ({"T": {"dose": [45, 50, 52, 55]}}, None, {"T": 47.5}),
         ({"T": {"dose": [42, 51, 58], "goals": "V49Gy >= 90 %"}}, None, {"T": 49}),
         ({"T": {"goals": "Dmin >= 40 Gy"}, "O": {"goals": "Dmax <= 50 %"}}, 50, {"T": 50}),
-        ({"T": {"goals": "D95% >= 57 Gy"}, "O": {"goals": "D95% >= 47.5 Gy"}}, 60, {"T": 60, "O": 47.5}),
+        ({"T": {"goals": "D95% >= 57 Gy"}, "O": {"goals": "D95% >= 47.5 Gy"}}, 60, {"T": 57, "O": 47.5}),
+        ({"T": {"goals": ["V95% >= 98 %", "D50% >= 100 %"]}}, 60, {"T": 57}),
+        ({"T": {"goals": ["D95% >= 100 %", "D99% >= 90 %"]}}, 60, {"T": 60}),
+        ({"T": {"limits": "Dmin >= 95 %"}}, 60, {"T": 57}),
         (
             {"T": {"goals": "CI >= 0.5"}, "O": {"goals": "V95% >= 9 %", "prescription_gy": 40}},
             60,
@@ -137,7 +206,7 @@ def test_sampled_points_give_homogeneity_alone(ball):
         ),
     ],
 )
-def test_where_the_prescription_comes_from(asked, common_gy, expected_gy):
+def test_where_the_isodose_comes_from(asked, common_gy, expected_gy):
     masks = {name: Mask(GRID, np.arange(9)) for name in asked}
     indices = judged(masks, asked, prescription_gy=common_gy).assessment.indices
     assert {name: each.prescription_gy for name, each in indices.items()} == expected_gy

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+import shapely
+from numpy.typing import NDArray
 from scipy import sparse
 
 from rtplugin_converters.case import Structure
-from rtplugin_converters.geometry import Contours, Floats, Grid, Mask, Shape, voxel_edges_mm
+from rtplugin_converters.geometry import SAME_POSITION_MM, Contours, Floats, Grid, Mask, Shape, voxel_edges_mm
 from rtplugin_converters.sampling.extremes import extreme_points
 from rtplugin_converters.sampling.interpolation import trilinear
 from rtplugin_converters.sampling.memo import remembered
@@ -18,6 +20,7 @@ from rtplugin_converters.sampling.tips import with_tips
 
 FEWEST_CELLS = 2000  # in a structure's volume; cells cut by its surface come on top
 EXTREMES_SHARE = 1e-4  # of the volume, for all the points that are there to find the highest and lowest dose
+THICKEST_SLIVER_MM = 2.501  # half of the thickest usual slice
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +30,12 @@ class Samples:
     operator: sparse.csr_array
     volumes_cc: Floats
     points_mm: Floats  # (samples, 3), as x, y, z
-    outside_cc: float  # the part of `volumes_cc` beyond the dose grid, whose rows are zero
+    outside_cc: float  # the part of `volumes_cc` beyond the dose grid, whose dose is unknown
+
+    @property
+    def is_outside(self) -> NDArray[np.bool_]:
+        """For each point, whether its row is empty."""
+        return np.diff(self.operator.indptr) == 0
 
 
 def sample(structure: Structure, grid: Grid, exclude: Sequence[Structure] = ()) -> Samples:
@@ -66,8 +74,27 @@ def _sample(grid: Grid, whole: Shape, *excluded: Shape, fewest_cells: int) -> Sa
             each_cc = EXTREMES_SHARE * volumes_cc.sum() / len(extremes_mm)
             points_mm = np.concatenate([points_mm, extremes_mm])
             volumes_cc = np.append((1 - EXTREMES_SHARE) * volumes_cc, np.full(len(extremes_mm), each_cc))
-        operator = trilinear(grid, points_mm)
+        operator = trilinear(grid, _slivers_pulled_in(points_mm, shape, grid))
     return Samples(operator, volumes_cc, points_mm, float(volumes_cc[np.diff(operator.indptr) == 0].sum()))
+
+
+def _slivers_pulled_in(points_mm: Floats, shape: Contours, grid: Grid) -> Floats:
+    """A grid that was laid over a shape can end short of it by the rounding to its own step.
+
+    No plane of dose is missing there, so the points beyond such a face are read on it.
+    """
+    if not len(points_mm):
+        return points_mm
+    first, last = shape.slabs[0], shape.slabs[-1]
+    across_mm = shapely.total_bounds([slab.area for slab in shape.slabs]).reshape(2, 2)
+    drawn_mm = np.column_stack([across_mm, [first.z_mm, last.z_mm]])
+    ends_mm = np.column_stack([across_mm, [first.bottom_mm, last.top_mm]])
+    faces_mm = np.transpose([voxel_edges_mm(axis)[[0, -1]] for axis in grid.axes_xyz])
+    half_steps_mm = np.abs(faces_mm - np.transpose([axis[[0, -1]] for axis in grid.axes_xyz]))
+    outwards = np.array([[-1], [1]])
+    is_sliver = outwards * (drawn_mm - faces_mm) < half_steps_mm - SAME_POSITION_MM
+    is_sliver &= outwards * (ends_mm - faces_mm) < THICKEST_SLIVER_MM
+    return points_mm.clip(*np.where(is_sliver, faces_mm, outwards * np.inf))
 
 
 def _remainder(grid: Grid, shape: Shape, excluded: Sequence[Shape]) -> Shape:

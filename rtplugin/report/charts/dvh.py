@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from rtplugin.evaluation.assessment import Assessment, StructureDose
-from rtplugin.evaluation.dvh import cumulative_percent, dose_levels_gy
+from rtplugin.evaluation.dvh import dose_levels_gy, least_percent
 from rtplugin.report.charts.look import Json, axis, layout, literal, stroke
 from rtplugin.report.checks import amount
 from rtplugin.report.content import Cell, Chart, LineStyle
@@ -20,7 +20,7 @@ def dvh_chart(assessment: Assessment, styles: Mapping[str, LineStyle]) -> Chart:
     levels_gy = dose_levels_gy(assessment, bands=True)
     markers = markers_of(assessment, levels_gy[-1])
     traces = [
-        trace | {"legendgroup": str(index), "name": literal(entry.label)}
+        trace | {"legendgroup": str(index), "name": literal(entry.curve_label)}
         for index, entry in enumerate(assessment.structures)
         for trace in (
             *_curves(entry, levels_gy, styles[entry.label]),
@@ -29,18 +29,18 @@ def dvh_chart(assessment: Assessment, styles: Mapping[str, LineStyle]) -> Chart:
     ]
     right_gy = max([levels_gy[-1], *(marker.dose_gy for marker in markers)])
     frame = layout(440, 12, xaxis=axis("Dose (Gy)", 0, 1.04 * right_gy), yaxis=axis("Volume (%)", 0, 103))
-    switches = [Cell(entry.label, style=styles[entry.label]) for entry in assessment.structures]
+    switches = [Cell(entry.curve_label, style=styles[entry.label]) for entry in assessment.structures]
     return Chart({"data": traces, "layout": frame}, switches, _HINT)
 
 
 def _curves(entry: StructureDose, levels_gy: Floats, style: LineStyle) -> Iterator[Json]:
     line = {"mode": "lines", "x0": 0, "dx": float(levels_gy[1])}
     if entry.band:
-        low, high = (cumulative_percent(edge, levels_gy).round(2).tolist() for edge in entry.band)
+        low, high = (least_percent(edge, levels_gy).round(2).tolist() for edge in entry.band)
         edge = line | {"line": {"width": 0}, "hoverinfo": "skip"}
         yield edge | {"y": low}
         yield edge | {"y": high, "fill": "tonexty", "fillcolor": f"{style.colour}40"}
-    percent = cumulative_percent(entry.distribution, levels_gy)
+    percent = least_percent(entry.distribution, levels_gy)
     percent = percent[: (percent > 0).sum() + 1]
     yield line | {
         "y": percent.round(6).tolist(),

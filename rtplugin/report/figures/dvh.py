@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from rtplugin.evaluation.assessment import Assessment, Check
-from rtplugin.evaluation.dvh import cumulative_percent, dose_levels_gy
+from rtplugin.evaluation.dvh import dose_levels_gy, least_percent
 from rtplugin.protocol.requests import Criterion
 from rtplugin.report.content import LineStyle
 from rtplugin.report.figures.canvas import Pixels, add_axes, new_figure, pixels_of
@@ -25,9 +25,9 @@ def draw_dvh(assessment: Assessment, styles: Mapping[str, LineStyle]) -> Pixels:
     axes = add_axes(figure, (0.5, 0.4, 6.4, 2.83), grid=True)
     levels_gy = dose_levels_gy(assessment, bands=True)
     for entry in assessment.structures:
-        style, percent = styles[entry.label], cumulative_percent(entry.distribution, levels_gy)
+        style, percent = styles[entry.label], least_percent(entry.distribution, levels_gy)
         if entry.band:
-            low, high = (cumulative_percent(edge, levels_gy) for edge in entry.band)
+            low, high = (least_percent(edge, levels_gy) for edge in entry.band)
             axes.fill_between(levels_gy, low, high, color=style.colour, alpha=0.25, lw=0)
         shown = slice((percent > 0).sum() + 1)
         line = "--" if style.dashed else "-"

@@ -37,12 +37,14 @@ def test_with_and_without_a_ct(study, tmp_path):
         result = result_in(tmp_path / name)
         assert result["structures"]["PTV"]["volume_cc"] == pytest.approx(0.3)
         assert result["structures"]["PTV"]["mean_gy"] == pytest.approx(dose(-1, 15, -0.25), abs=0.02)
-        assert result["warnings"] == ["0.50 cc of =Skin<b> lie outside the dose grid and count as 0 Gy."]
+        assert result["warnings"] == [
+            "0.50 cc of =Skin<b> lie outside the dose grid, so their dose is unknown."
+        ]
         assert result["files"] == ["dvh.csv", "report.html", "report.pdf"]
         html = (tmp_path / name / "report.html").read_text()
         assert "Skin<b>" not in html and "secret" not in html + json.dumps(result) + finished.stderr
     assert [goal["met"] for goal in result["goals"]] == [True, False]
-    levels, ptv, _ = np.loadtxt(tmp_path / "full/dvh.csv", delimiter=",", skiprows=1).T
+    levels, ptv, *_ = np.loadtxt(tmp_path / "full/dvh.csv", delimiter=",", skiprows=1).T
     assert np.interp(dose(-1, 15, -0.25), levels, ptv) == pytest.approx(50, abs=1)
     compared = invoke("compare", tmp_path / "bare", tmp_path / "full", "-o", tmp_path / "both")
     assert compared.exit_code == 0 and "Warning" not in compared.stderr
