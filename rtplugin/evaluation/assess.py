@@ -14,7 +14,7 @@ from rtplugin.metrics.indices import Index
 from rtplugin.model.regions import Region
 from rtplugin.model.uncertainty import UncertaintySet
 from rtplugin.protocol.requests import Criterion, StructureRequest
-from rtplugin.structures.derived import Derived
+from rtplugin.structures.matching import Derived
 from rtplugin_converters.case import Case, Influence, Scattered, Structure
 from rtplugin_converters.geometry import Floats
 from rtplugin_converters.sampling import Samples

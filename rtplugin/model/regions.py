@@ -12,7 +12,7 @@ from rtplugin.protocol import Protocol
 from rtplugin.protocol.names import suggest
 from rtplugin.protocol.prescriptions import prescriptions_gy
 from rtplugin.protocol.requests import StructureRequest
-from rtplugin.structures.derived import find_structure
+from rtplugin.structures.matching import find_structure
 from rtplugin_converters.case import Case, Scattered, Structure
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import voxel_edges_mm

@@ -19,6 +19,7 @@ from rtplugin.protocol.goals_table import GOALS, parse_goals_table
 from rtplugin.protocol.messages import blaming, toml_fault
 from rtplugin.protocol.methods import METHODS
 from rtplugin.protocol.names import name_key
+from rtplugin.protocol.organs import Organ, organ_of
 from rtplugin.protocol.plausibility import cgy_warnings
 from rtplugin.protocol.portpy import criteria_as_toml, is_json
 from rtplugin.protocol.references import reference_faults
@@ -109,8 +110,17 @@ class Protocol:
         return METHODS[self.method].pursues == "goals"
 
     def request_for(self, name: str) -> StructureRequest:
-        """What is asked of the structure with this name or alias, which may be nothing."""
-        return self._requests.get(name_key(name)) or StructureRequest(name)
+        """What is asked of the structure with this name, alias or organ, which may be nothing."""
+        return self._requests.get(name_key(name)) or self.owner_of(organ_of(name)) or StructureRequest(name)
+
+    def owner_of(self, organ: Organ | None) -> StructureRequest | None:
+        """The first structure that is named as this organ, and not derived."""
+        return self._owners.get(organ) if organ else None
+
+    @cached_property
+    def _owners(self) -> dict[Organ | None, StructureRequest]:
+        drawn = (each for each in reversed(self.structures) if not each.recipe)
+        return {organ_of(name): each for each in drawn for name in each.names}
 
     @cached_property
     def _requests(self) -> dict[str, StructureRequest]:

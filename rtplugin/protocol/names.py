@@ -4,6 +4,7 @@ import difflib
 import unicodedata
 from collections.abc import Collection, Iterable
 
+from rtplugin.protocol.organs import organ_of
 from rtplugin_converters.errors import InputError
 
 
@@ -24,6 +25,8 @@ def find_name(name: str, structures: Collection[str], aliases: Iterable[str] = (
         raise TypeError(f"The structure is a {type(name).__name__}. Give its name.")
     if found := next(filter(None, (match_name(each, structures) for each in (name, *aliases))), None):
         return found
+    if len(same := [each for each in structures if organ_of(name) and organ_of(each) == organ_of(name)]) == 1:
+        return same[0]
     raise InputError(f'There is no structure "{name}" with any volume. {suggest(name, structures)}')
 
 

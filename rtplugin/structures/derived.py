@@ -1,51 +1,18 @@
-"""From the names and recipes in a protocol to structures."""
+"""From the recipes in a protocol to structures."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from rtplugin.protocol import Protocol
-from rtplugin.protocol.messages import encoding_note
-from rtplugin.protocol.names import match_name, suggest
+from rtplugin.protocol.names import match_name
 from rtplugin.protocol.references import building_order
 from rtplugin.protocol.requests import Recipe
+from rtplugin.structures.matching import Derived, find_structure
 from rtplugin.structures.shapes import bounds_mm, cropped, difference, intersection, margin, union
-from rtplugin_converters.case import Case, Structure
+from rtplugin_converters.case import Case
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import Floats, Shape, voxel_edges_mm
-
-
-def find_structure(name: str, case: Case, protocol: Protocol) -> Structure | None:
-    """By that name or any of its aliases. None if it is missing or unusable, and the protocol allows that."""
-    request, by_name = (
-        protocol.request_for(name),
-        {structure.name: structure for structure in case.structures},
-    )
-    names = request.names if request.aliases else (name,)
-    found = [by_name[match] for each in names if (match := match_name(each, by_name))]
-    if len(found) > 1:  # a clinic's template leaves structures that nobody contoured
-        found = [structure for structure in found if structure.shape.volume_cc > 0] or found[:1]
-    if len(found) > 1:
-        raise InputError(
-            f'{protocol.source}: "{request.name}" is ambiguous, as the input has both "{found[0].name}" and '
-            f'"{found[1].name}". Keep only one of them among its name and `aliases`.'
-        )
-    causes = {roi.name: roi.cause for roi in case.unusable}
-    unusable = next(filter(None, (match_name(each, causes) for each in names)), None)
-    if unusable and not request.optional and not any(structure.shape.volume_cc for structure in found):
-        raise InputError(
-            f'{protocol.source}: the structure "{unusable}" cannot be used, as it {causes[unusable]}. '
-            "Export it again, or set optional = true under its name."
-        )
-    if found or request.optional:
-        return found[0] if found else None
-    sought = " or ".join(f'"{each}"' for each in names)
-    remedy = suggest(name, by_name) + ("" if sought.isascii() else encoding_note(protocol.encoding))
-    raise InputError(f"{protocol.source}: the input has no structure {sought}. {remedy}")
-
-
-class Derived(Structure):
-    """No RTSTRUCT holds it, so no DICOM object may cite its number."""
 
 
 def with_derived(case: Case, protocol: Protocol) -> Case:
