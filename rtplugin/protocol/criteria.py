@@ -80,20 +80,38 @@ def parse_goal(
 
 
 def parse_sufficient(goal: Criterion, sufficient: str | float) -> float:
-    """A bare number is in the unit in which the goal was typed."""
-    typed = f"{sufficient:.12g}" if isinstance(sufficient, float | int) else sufficient.strip()
+    stricter = _with_bound(goal, sufficient, "sufficient")
+    if stricter is None or goal.excess(stricter) > 0:
+        raise ValueError(f'the `sufficient` of "{goal.text}" must be in its unit, and at least as strict')
+    return stricter
+
+
+def parse_variation(goal: Criterion, variation: str | float) -> float:
+    looser = _with_bound(goal, variation, "variation")
+    # Far below a lower bound, it was most likely meant as the distance from it.
+    if looser is None or goal.excess(looser) < 0 or looser < goal.bound / 2:
+        raise ValueError(
+            f'the `variation` of "{goal.text}" must be a looser bound on its metric, and not far below it'
+        )
+    return looser
+
+
+def _with_bound(goal: Criterion, other: str | float, key: str) -> float | None:
+    """From a number in the unit in which the goal was typed, a bound or a criterion. None if it is unlike."""
+    typed = f"{other:.12g}" if isinstance(other, float | int) else other.strip()
     plain, scale, _ = _without_scale(_plain(goal.text))
     metric = goal.metric.of if isinstance(goal.metric, Equivalent) else goal.metric
-    bound = rf"(?<=[<>])(=?) ?-?{NUMBER}" + ("" if re.fullmatch(rf"-?{NUMBER}", typed) else ".*")
-    text = re.sub(bound, lambda found: f"{found[1]} {typed}", plain, count=1)
     try:
-        plain, own_scale, _ = _without_scale(_plain(text))
-        stricter = _parse(text, plain, goal.prescription_gy)
+        *signed, typed = re.split("([<>])=? ?", _plain(typed), maxsplit=1)
+        name, sign = signed or ("", "")
+        bound = rf"([<>])=? ?-?{NUMBER}" + ("" if re.fullmatch(rf"-?{NUMBER}", typed) else ".*")
+        text = re.sub(bound, lambda found: f"{sign or found[1]}= {typed}", plain, count=1)
+        plain, own_scale, _ = _without_scale(_plain(re.sub("^[^<>]*", lambda own: name or own[0], text)))
+        changed = _parse(text, plain, goal.prescription_gy)
     except ValueError as error:
-        raise ValueError(f'in the `sufficient` of "{goal.text}", {error}') from None
-    if stricter.metric != metric or own_scale not in ("", scale) or goal.excess(stricter.bound) > 0:
-        raise ValueError(f'the `sufficient` of "{goal.text}" must be in its unit, and at least as strict')
-    return stricter.bound
+        raise ValueError(f'in the `{key}` of "{goal.text}", {error}') from None
+    is_like = (changed.metric, changed.upper) == (metric, goal.upper) and own_scale in ("", scale)
+    return changed.bound if is_like else None
 
 
 def parse_objective(text: str, minimise: bool, weight: float) -> Objective:

@@ -1,20 +1,24 @@
 """From a goals table to the keys that a TOML protocol would have. Raises `ValueError`."""
 
 import re
+from collections.abc import Callable
 from itertools import zip_longest
 from typing import Any
 
 from rtplugin.metrics.base import NUMBER, number
-from rtplugin.protocol.criteria import parse_goal
+from rtplugin.protocol.criteria import LONGEST
 from rtplugin.protocol.names import name_key
+from rtplugin.protocol.organs import reading_of
 from rtplugin.protocol.sheet import COMPARISON, SIGNS, Layout, Row, titled
+from rtplugin.protocol.shorthand import any_goal, variation_bound, with_sign
 from rtplugin.protocol.table import at
 
 GOALS = Layout(
     {
-        "structure": "(structure|roi|organ)(s| name| id)?|name|oars?|organs? at risk",
-        "goal": "(clinical |dose |planning )?(goal|constraint|objective)s?|criterion|criteria",
-        "metric": "(dose |dvh )?(metric|parameter)|dvh objective",
+        "structure": "(structure|roi|organ)(s| name| id)?|name( of structure)?|oars?|organs? at risk",
+        "goal": "(clinical |dose |planning )?(goal|constraint|objective)s?|criterion|criteria"
+        "|per[ -]protocol",
+        "metric": "(dose |dvh |dosimetric )?(metric|parameter)|dvh objective",
         "comparison": "comparison|operator|op|relation|sign",
         "value": "value|bound|evaluator",
         "limit": "limit|limits|dose limit",
@@ -27,19 +31,21 @@ GOALS = Layout(
         "scale": "scale",
         "priority": "priority|prio|rank",
         "sufficient": "sufficient",
+        "variation": "(acceptable |allowed |minor )?(variation|deviation)( acceptable| allowed)?|acceptable",
     },
     ({"structure"}, {"goal", "metric", "limit"}),
     "Structure and Goal, or with Structure, Metric, Comparison, Value and Unit",
 )
 KINDS = {"goal": "goals", "soft": "goals", "limit": "limits", "hard": "limits"}
 FLAGS = {"yes": True, "true": True, "x": True, "1": True, "no": False, "false": False, "0": False}
-BLANKS = ("-", "--", "\N{EN DASH}", "\N{EM DASH}", "n/a")  # in a row with only a goal, or only a limit
-ANY_PRESCRIPTION_GY, ANY_ALPHA_BETA_GY = 100.0, 3.0  # to check a row: the real ones may be stated elsewhere
+BLANKS = ("-", "--", "\N{EN DASH}", "\N{EM DASH}", "n/a", "none")  # for no goal, limit or variation
 MOST_ROWS = 1000
 SECTION = (
     r"target|organ|\boars?\b|risk|tissue|structures|volumes|goals|constraints|objectives|serial|parallel"
 )
 ROLE = r"targets?|[pcgi]tv|oar|organ( at risk)?|serial|parallel|body|external"  # as a Type
+ORGAN = r"oars?|organs? at risk|serial|parallel"  # as a Type, or over the names
+OFTEN_TARGETS = ("Brain", "Breast")
 METRIC = r"(dc?|c?v)[ _(]*[0-9.]|d?[ _]?(mean|median|(max|min)(imum)?)\b"
 COURSE = r"(?i)(.{1,30}?gy.{0,6}?) ?(?:in|/|,) ?([0-9]{1,4}) ?(?:fractions?|fx?|#)"
 NEXT_CRITERION = r"(?i)(?:(?<=gy)|(?<=%)|(?<=cc))[;,]? (?:and )?(?=[dvcm])"
@@ -83,10 +89,32 @@ def parse_goals_table(text: str, warnings: list[str]) -> Keys:
                     f'"{name:.60}" also has goals on the sheet "{first_sheet}", perhaps for another plan. '
                     "Hide one of the sheets, or put the rows on one"
                 )
-            _read_row(row, line.columns, flags, structures.setdefault(first, {}))
+            _read_row(row, line.columns, flags, _is_organ(name, line), structures.setdefault(first, {}))
     if not structures:
         raise ValueError("the table has no goals. Add a row for each, below the heading")
     return keys | {"structures": structures}
+
+
+def holds_goals(text: str) -> bool:
+    """Whether a sheet seems to, under whatever heading. To pass over it would drop them unseen."""
+    cells = [name_key(cell) for cell in re.split(r'[;"\n]', text) if 0 < len(cell) <= LONGEST]
+    signs = (
+        r"(d[ _]?)?(mean|median|max|min)(imum)?( dose)?( ?\W.*)?",
+        rf"(dc?|c?v)[ _(]*{NUMBER} ?(%|cc|c?gy).*",
+        rf".*{COMPARISON}[0-9.,]* ?(c?gy|%|cc).*",
+        r"(structure|roi|organ|oar)s?( name| at risk)?",
+    )
+    has_sign = any(re.fullmatch(pattern, cell) for cell in cells for pattern in signs)
+    return GOALS.fits(text) or (has_sign and bool(re.search("[0-9]", text)))
+
+
+def _is_organ(name: str, row: Row) -> bool:
+    """Whether it is surely no target."""
+    if re.search(r"(?i)^[\W_z]*[pcgi]tv|target|tumou?r|boost", name):
+        return False
+    said = (row.heading[row.columns.index("structure")], *row.under("kind"))
+    is_known = reading_of(name).organ not in ("", *OFTEN_TARGETS)
+    return is_known or any(re.fullmatch(ORGAN, name_key(each)) for each in said)
 
 
 def _by_column(row: Row) -> dict[str, str]:
@@ -97,7 +125,8 @@ def _by_column(row: Row) -> dict[str, str]:
                 continue
             if re.match(METRIC, name_key(cell)) and {"metric", "goal"}.isdisjoint(row.columns):
                 key = "metric"
-        if cell and key and key != "comment" and not (key in ("goal", "limit") and name_key(cell) in BLANKS):
+        is_blank = key in ("goal", "limit", "variation") and name_key(cell) in BLANKS
+        if cell and key and key != "comment" and not is_blank:
             found[key] = _with_unit(cell, title)
     return found
 
@@ -106,7 +135,9 @@ def _one_criterion_each(row: dict[str, str]) -> list[dict[str, str]]:
     """A cell may list several."""
     for key in {"goal", "limit"}.intersection(row):
         parts = re.split(NEXT_CRITERION, row[key])
-        is_alone = row.keys().isdisjoint({"goal", "limit", "metric", "comparison", "value"} - {key})
+        is_alone = row.keys().isdisjoint(
+            {"goal", "limit", "metric", "comparison", "value", "variation"} - {key}
+        )
         if is_alone and all(re.search(COMPARISON, part) for part in parts):
             return [row | {key: part} for part in parts]
     return [row]
@@ -139,11 +170,15 @@ def _read_above(cells: list[str], keys: Keys) -> None:
         raise ValueError("a goal stands above the heading. Move it below")
 
 
-def _criteria(row: dict[str, str], columns: list[str | None], flags: Keys) -> list[tuple[str, str]]:
+def _criteria(
+    row: dict[str, str], columns: list[str | None], flags: Keys, completed: Callable[[str], str]
+) -> list[tuple[str, str]]:
     """The text and the usual kind of each. A Limit is a hard one only if the goals have another column."""
     # Beside a Metric, the Goal holds the bound.
     order = ("metric", "comparison", "goal") if "metric" in row else ("goal", "comparison")
     text, limit = " ".join(row[column] for column in (*order, "value") if column in row), row.get("limit", "")
+    is_whole = "value" in row or {"metric", "goal"} <= row.keys() or not limit or name_key(limit) in flags
+    text = completed(text) if is_whole or re.search(COMPARISON, text) else text
     has_bound = re.search(COMPARISON, text)
     if not limit or (has_bound and name_key(limit) in flags):
         return [(text, "limit" if flags.get(name_key(limit)) else "goal")]
@@ -153,19 +188,23 @@ def _criteria(row: dict[str, str], columns: list[str | None], flags: Keys) -> li
         start = ""
     elif re.search(f"[{SIGNS}]", limit):
         start = metric
-    elif start == metric and (extreme := re.fullmatch(r"(?i)d?[ _]?(?:(max)|min)(imum)?( dose)?", metric)):
-        start += " <=" if extreme[1] else " >="
     is_apart = has_bound or "value" in columns or ("goal" in columns and ("metric" in columns or not text))
     return [(text, "goal")] * bool(has_bound) + [
-        (f"{start} {limit}".strip(), "limit" if is_apart else "goal")
+        (completed(f"{start} {limit}".strip()), "limit" if is_apart else "goal")
     ]
 
 
-def _read_row(row: dict[str, str], columns: list[str | None], flags: Keys, table: Keys) -> None:
-    has_goal = False
-    for typed, usual_kind in _criteria(row, columns, flags):
+def _read_row(
+    row: dict[str, str], columns: list[str | None], flags: Keys, is_organ: bool, table: Keys
+) -> None:
+    def completed(typed: str) -> str:
         unit = row.get("unit", "")
-        text = _with_points(typed if typed.endswith(unit) and unit == "%" else f"{typed} {unit}".strip())
+        text = typed if typed.endswith(unit) and unit == "%" else f"{typed} {unit}".strip()
+        return with_sign(_with_points(text), is_organ)
+
+    has_goal = False
+    is_listed = row.keys() <= {"structure", "optional", "aliases"} and "optional" in row
+    for text, usual_kind in () if is_listed else _criteria(row, columns, flags, completed):
         if not text:
             raise ValueError(
                 f'"{row.get("structure", "the row"):.60}" has no goal. Add one, or remove the row'
@@ -175,8 +214,10 @@ def _read_row(row: dict[str, str], columns: list[str | None], flags: Keys, table
                 f'"{text:.200}" has no <= or >=. If a ≤ or ≥ was lost in saving, save it as "CSV UTF-8"'
             )
         kind = _chosen(row.get("kind", usual_kind), KINDS, "Kind")
-        parse_goal(text, ANY_PRESCRIPTION_GY, ANY_ALPHA_BETA_GY)
+        any_goal(text)
         extras = _extras(row) if kind == "goals" else {}
+        if kind == "goals" and "variation" in row and not has_goal:
+            extras["variation"] = variation_bound(_with_points(row["variation"]), text)
         table.setdefault(kind, []).append({"goal": text, **extras} if extras else text)
         has_goal |= kind == "goals"
     if not has_goal and (idle := [key for key in ("scale", "sufficient") if key in row]):

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tomli_w
 
-from rtplugin.protocol.goals_table import GOALS, parse_goals_table
+from rtplugin.protocol.goals_table import GOALS, holds_goals, parse_goals_table
 from rtplugin.protocol.messages import blaming, toml_fault
 from rtplugin.protocol.methods import METHODS
 from rtplugin.protocol.names import name_key
@@ -164,7 +164,7 @@ def as_protocol(given: ProtocolLike) -> Protocol:
         return _parse(Typed(text), FROM_DICT, Path())
     if not isinstance(given, str | PathLike):
         raise TypeError(f"The protocol is a {type(given).__name__}. Give a Protocol, a path or a dict.")
-    return _parse(read_typed(Path(given), GOALS.fits), Path(given).name, Path(given).parent)
+    return _parse(read_typed(Path(given), holds_goals), Path(given).name, Path(given).parent)
 
 
 def is_protocol(path: Path) -> bool:
@@ -224,7 +224,7 @@ def _parse(given: Typed, source: str, folder: Path) -> Protocol:
         table = typed = _validated(parse_goals_table(text, warnings) if toml is None else toml)
         if typed.goals_table:
             path = folder / typed.goals_table.strip().replace("\\", "/")
-            goals = read_typed(path, GOALS.fits)
+            goals = read_typed(path, holds_goals)
             encoding, noticed = encoding or goals.encoding, list(goals.warnings)
             with blaming(path.name, goals.encoding):
                 table = typed.joined(_validated(parse_goals_table(goals.text, noticed)))

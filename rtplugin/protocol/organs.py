@@ -111,6 +111,10 @@ _ORGANS = {
 } | {spelling: Organ(name) for spelling, name in (_PAIRED | _SINGLE).items()}
 
 
+# A short foreign word is too like other names: "Core" is no misspelt "cuore".
+_MISSPELT = [key for key, name in (_SINGLE | _PAIRED).items() if len(key) > 6 or key == name.lower()]
+
+
 def organ_of(name: str) -> Organ | None:
     """Only if the whole name is the organ's, so never for a PRV, a part or a subtraction."""
     return _ORGANS.get(_squeezed(name))
@@ -141,7 +145,7 @@ def reading_of(name: str) -> Reading:
     organ = mentioned[0].name if mentioned else ""
     if re.match(TARGET, _plain(name).strip()):  # as in PTV_Lung
         organ = ""
-    elif not organ and (near := next((k for k in _SINGLE | _PAIRED if _is_alike(k, "".join(words))), None)):
+    elif not organ and (near := next((k for k in _MISSPELT if _is_alike(k, "".join(words))), None)):
         organ = _ORGANS[near].name
     return Reading(words, side, doses, organ, is_made)
 

@@ -15,7 +15,9 @@ from rtplugin.protocol.table import at
 
 DELIMITERS = dict.fromkeys(",;\t" + string.punctuation.replace('"', "") + " ")
 COMMENT = r"(comment|note|remark).*|n[or]\.?|#|references?|source|end ?point|achieved|result|pass/fail"
+COMMENT += "|(unacceptable|major) (deviation|variation)|(deviation|variation) unacceptable"
 SHEET = "# Sheet: "  # starts each sheet in the text of a workbook
+FAULT = "# Fault: "  # starts a sheet that may not show what it holds
 SIGNS = "<>≤≥⩽⩾≦≧\uff1c\uff1e"
 COMPARISON = f"[{SIGNS}]=? ?[0-9.]"
 MOST_ROWS_ABOVE, MOST_CHARACTERS_ABOVE = 50, 50_000
@@ -70,8 +72,11 @@ class Layout:
         return above, below
 
     def _read(self, sheet: str, text: str) -> tuple[list[Row], list[Row]]:
+        if sheet and text.startswith(FAULT):
+            raise ValueError(text.partition("\n")[0].removeprefix(FAULT))
         if (delimiter := self._delimiter(text)) is None:
-            raise ValueError(f"{NO_HEADING}. Start the table with {self.example}")
+            remedy = ", or hide the sheet" if sheet else ""
+            raise ValueError(f"{NO_HEADING}. Start the table with {self.example}{remedy}")
         *lines, (last, end) = _lines(f"{text}\n{_END}", delimiter)
         if end != [_END]:
             raise _unclosed(last)

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, mod
 
 from rtplugin.metrics.equivalent import checked_alpha_beta
 from rtplugin.metrics.indices import IsodoseIndex
-from rtplugin.protocol.criteria import parse_goal, parse_objective, parse_sufficient
+from rtplugin.protocol.criteria import parse_goal, parse_objective, parse_sufficient, parse_variation
 from rtplugin.protocol.names import name_key
 from rtplugin.protocol.requests import Criterion, Objective, Prescription, Recipe, StructureRequest
 from rtplugin.protocol.table import Name, NotNegative, Positive, Prescribed, Table, at
@@ -156,12 +156,14 @@ class GoalTable(Table):
     threshold_gy: NotNegative | None = None
     priority: Annotated[int, PlainValidator(_priority)] | None = None
     sufficient: Annotated[str | float, PlainValidator(_number_or_text)] | None = None
+    variation: Annotated[str | float, PlainValidator(_number_or_text)] | None = None
 
     def parsed(self, prescription_gy: float | None, alpha_beta_gy: float | None) -> Criterion:
         goal = parse_goal(self.goal, prescription_gy, alpha_beta_gy)
         sufficient = None if self.sufficient is None else parse_sufficient(goal, self.sufficient)
+        variation = None if self.variation is None else parse_variation(goal, self.variation)
         kept = self.model_dump(include={"scale", "penalty", "threshold_gy", "priority"})
-        return replace(goal, **kept, sufficient=sufficient)
+        return replace(goal, **kept, sufficient=sufficient, variation=variation)
 
     @model_validator(mode="after")
     def _threshold_has_a_use(self) -> Self:

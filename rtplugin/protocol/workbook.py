@@ -9,22 +9,30 @@ from collections.abc import Iterator
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from rtplugin.protocol.sheet import COMMENT, FAULT, titled
 
 MOST_BYTES = 5_000_000  # of XML, unpacked
 MOST_CELLS = 2_000_000  # empty rows and cells included
 MOST_CHARACTERS = 1_000_000
+LAST_COLUMN = 16_384
 TOO_LARGE = "the workbook is too large. Copy the table into a new one"
-MERGED = r"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]{1,3}[0-9]{1,7}:[A-Z]{1,3}[0-9]{1,7})"""
+# How a program that computes no formulas asks a spreadsheet to.
+UNCOMPUTED = rb"""fullCalcOnLoad=["'](1|true)|calcOnSave=["'](0|false)"""
 
 
 def sheets_of(path: Path) -> dict[str, str]:
-    """By name, without hidden ones."""
+    """By name, without hidden ones. A sheet's first line tells any fault, which matters only in a table."""
     try:
         with zipfile.ZipFile(path) as archive, warnings.catch_warnings(action="ignore"):
             parts = [part for part in archive.infolist() if "/media/" not in part.filename]
             if sum(part.file_size for part in parts) > MOST_BYTES:
                 raise _Refused(TOO_LARGE)
-            return _texts(path)
+            book = b"".join(archive.read(part) for part in parts if part.filename.endswith("workbook.xml"))
+            return _texts(path, is_stale=bool(re.search(UNCOMPUTED, book)))
     except _Refused:
         raise
     except Exception as error:  # openpyxl raises what its parsers do
@@ -38,14 +46,11 @@ class _Refused(ValueError):
 class _Merges:
     """The merged cells of a sheet, whose rows must be given in order."""
 
-    def __init__(self, sheet: Any) -> None:
+    def __init__(self, ranges: list[str]) -> None:
         from openpyxl.utils import range_boundaries
 
-        # A read-only sheet does not list them, and any other makes an object of each cell that they cover.
-        with sheet._get_source() as source:
-            found = re.findall(MERGED, source.read().decode(errors="replace"))
         self._by_top: dict[int, list[tuple[int, int, int]]] = {}
-        for left, top, right, bottom in map(range_boundaries, found):
+        for left, top, right, bottom in map(range_boundaries, ranges):
             self._by_top.setdefault(top, []).append((left - 1, right, bottom))
         self._open: dict[int, tuple[int, int, str]] = {}  # by first column: the end, the last line, the text
 
@@ -71,48 +76,123 @@ class _Merges:
         return row
 
 
-def _texts(path: Path) -> dict[str, str]:
-    texts: dict[str, io.StringIO] = {}
+class _Sheet:
+    """What a read-only sheet does not tell. Any other makes an object of each cell in a merged range."""
+
+    def __init__(self, sheet: Any, is_stale: bool) -> None:
+        from openpyxl.cell.rich_text import CellRichText
+
+        with sheet._get_source() as source:
+            root = ElementTree.parse(source).getroot()
+        self.name, self.is_stale = " ".join(sheet.title.split()), is_stale
+        self.merges = _Merges([each.attrib["ref"] for each in root.iterfind(".//{*}mergeCell")])
+        self.hidden_lines = {each.get("r") for each in root.iterfind(".//{*}row") if _is_hidden(each, "ht")}
+        self.is_hidden_column = np.zeros(LAST_COLUMN + 1, bool)
+        for each in root.iterfind(".//{*}col"):
+            self.is_hidden_column[int(each.attrib["min"]) : int(each.attrib["max"]) + 1] = _is_hidden(
+                each, "width"
+            )
+        self.rich_texts = {
+            cell.get("r"): CellRichText.from_tree(cell.find("{*}is"))
+            for cell in root.iterfind(".//{*}c")
+            if cell.find("{*}is/{*}r") is not None
+        }
+        self.unread: set[int] = set()  # the columns of comments
+        self.fault = ""
+
+    def shown(self, line: int, values: Any, formulas: Any) -> list[str]:
+        contents = [cell.value and self.rich_texts.get(cell.coordinate, cell.value) for cell in values]
+        row = self.merges.applied(line, [*map(_shown, values, contents)])
+        is_heading = sum(map(bool, row)) > 2 and not re.search("[0-9]", "".join(row))
+        for index, (cell, formula, content) in enumerate(zip(values, formulas, contents, strict=True)):
+            is_formula = formula.data_type == "f"
+            if index in self.unread or self.fault or not (is_formula or (row[index] and content is not None)):
+                continue
+            if is_heading and re.fullmatch(COMMENT, titled(row[index])[0]):
+                self.unread.add(index)
+            else:
+                self.fault = self._fault(cell, content, is_formula)
+        return row
+
+    def _fault(self, cell: Any, content: Any, is_formula: bool) -> str:
+        """Why the cell may not mean what it holds."""
+        # A zero is also what is stored for want of a value, and what an empty cell makes of a product.
+        if is_formula and (self.is_stale or (cell.data_type == "n" and not content)):
+            return (
+                f"the formula in {cell.coordinate} has no stored value that can be trusted. Type the value, "
+                "or recalculate the workbook in a spreadsheet program and save it"
+            )
+        if cell.data_type == "e":
+            return f"{cell.coordinate} holds the error {content}. Correct it"
+        if not content and content != 0:
+            return ""
+        if str(cell.row) in self.hidden_lines:
+            return f"row {cell.row} is hidden, and may not be meant. Show it, or delete it"
+        if self.is_hidden_column[cell.column]:
+            return f"column {cell.column_letter} is hidden, and may not be meant. Show it, or delete it"
+        runs = content if isinstance(content, list) else [content]
+        if any((getattr(run, "font", cell.font)).strike for run in runs if str(run).strip()):
+            return f"row {cell.row} is struck through in {cell.coordinate}. Delete that text, or the stroke"
+        return ""
+
+
+def _is_hidden(element: ElementTree.Element, size: str) -> bool:
+    return element.get("hidden") in ("1", "true") or float(element.get(size, 1)) == 0
+
+
+def _texts(path: Path, is_stale: bool) -> dict[str, str]:
+    texts: dict[_Sheet, io.StringIO] = {}
     cells = characters = 0
-    for name, merges, line, values, formulas in _rows(path):
-        for value, formula in zip(values, formulas, strict=True):
-            if formula.data_type == "f" and value.value is None and value.data_type == "n":
-                raise _Refused(
-                    f'the formula in {formula.coordinate} of "{name}" has no stored value. Open the workbook '
-                    "in a spreadsheet program, and save it"
-                )
-        shown = merges.applied(line, [_shown(cell) for cell in values])
-        cells += len(shown) + merges.width + 10
+    for sheet, line, values, formulas in _rows(path, is_stale):
+        shown = sheet.shown(line, values, formulas)
+        cells += len(shown) + sheet.merges.width + 10
         while shown and not shown[-1]:
             shown.pop()
         characters += sum(map(len, shown)) + len(shown)
         if cells > MOST_CELLS or characters > MOST_CHARACTERS:
             raise _Refused(TOO_LARGE)
         # The last semicolon tells the delimiter of a table with one column.
-        writer = csv.writer(texts.setdefault(name, io.StringIO()), delimiter=";", lineterminator="\n")
+        writer = csv.writer(texts.setdefault(sheet, io.StringIO()), delimiter=";", lineterminator="\n")
         writer.writerow([*shown, ""] if len(shown) == 1 else shown)
-    return {name: text.getvalue().rstrip("\n") + "\n" for name, text in texts.items()}
+    return {
+        sheet.name: (f"{FAULT}{sheet.fault}\n" if sheet.fault else "") + text.getvalue().rstrip("\n") + "\n"
+        for sheet, text in texts.items()
+    }
 
 
-def _rows(path: Path) -> Iterator[tuple[str, _Merges, int, Any, Any]]:
-    """Each row's sheet and its merges, its number, and its cells with their values and their formulas."""
+def _rows(path: Path, is_stale: bool) -> Iterator[tuple[_Sheet, int, Any, Any]]:
+    """Each row's sheet, its number, and its cells with their values and their formulas."""
     import openpyxl
 
     with path.open("rb") as file:  # given a name, openpyxl would go by its suffix
-        books = [openpyxl.load_workbook(file, read_only=True, data_only=only) for only in (True, False)]
+        books = [
+            openpyxl.load_workbook(file, read_only=True, data_only=only, rich_text=only)
+            for only in (True, False)
+        ]
         for values, formulas in zip(*(book.worksheets for book in books), strict=True):
             if values.sheet_state == "visible":
                 values.reset_dimensions()  # some programs state them wrongly
                 formulas.reset_dimensions()
-                name, merges = " ".join(values.title.split()), _Merges(values)
+                sheet = _Sheet(values, is_stale)
                 for line, rows in enumerate(zip(values.rows, formulas.rows, strict=True), 1):
-                    yield name, merges, line, *rows
+                    yield sheet, line, *rows
 
 
-def _shown(cell: Any) -> str:
+def _without_footnotes(runs: list[Any]) -> str:
+    """Raised text is a footnote's mark, except in the units cm³ and Gy²."""
+    text = ""
+    for run in runs:
+        is_raised = getattr(getattr(run, "font", None), "vertAlign", None) == "superscript"
+        is_kept = not is_raised or re.search(r"(?i)(cm3|gy2)$", text[-2:] + str(run).strip())
+        text += str(run) if is_kept else " " * str(run).endswith(" ")
+    return text
+
+
+def _shown(cell: Any, content: Any) -> str:
     """A number keeps all its digits, and any unit that its format adds."""
-    if isinstance(cell.value, bool) or not isinstance(cell.value, int | float):
-        return "" if cell.value is None else " ".join(str(cell.value).strip().splitlines())
+    if isinstance(content, bool) or not isinstance(content, int | float):
+        text = _without_footnotes(content) if isinstance(content, list) else content
+        return "" if text is None else " ".join(str(text).strip().splitlines())
     form = cell.number_format[:255].split(";")[0]
     literal = r'"[^"]*"|\\.'
     is_percent = "%" in re.sub(literal, "", form)

@@ -2,10 +2,13 @@ import csv
 import io
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import rtplugin
 from rtplugin.protocol import as_protocol, load_protocol, parse_protocol
 from rtplugin_converters.errors import InputError
+from tests.rtplugin.methods.tiny import tiny_case
 
 TOML = """
 fractions = 28
@@ -137,3 +140,90 @@ def test_a_cell_may_list_criteria(between):
 def test_a_prescription_may_name_its_fractions(course):
     protocol = parse_protocol(f"{course}\nStructure;Goal\nPTV;D95% >= 95 %")
     assert (protocol.fractions, protocol.structures[0].goals[0].bound) == (20, 57)
+
+
+def only_goal(text):
+    [request] = parse_protocol(f"Rx;60 Gy\nROI;Metric;Goal;Variation\nT;Dmin;> 1 Gy\n{text}").structures[1:]
+    [goal] = request.goals
+    return goal
+
+
+@pytest.mark.parametrize(
+    ("row", "text"),
+    [
+        ("Lt Parotid;Mean dose;26 Gy", "Mean dose <= 26 Gy"),
+        ("Lungs-GTV;V20 Gy;30 %", "V20 Gy <= 30 %"),
+        ("Liver;CV15Gy;700 cc", "CV15Gy >= 700 cc"),
+        ("Heart;;Mean dose: 2,5 Gy", "Mean dose <= 2.5 Gy"),
+        ("Core;Max dose;10 Gy", "Max dose <= 10 Gy"),
+        ("PTV;D 95 %;57 Gy", "D 95 % >= 57 Gy"),
+        ("PTV;D0.03cc;66 Gy", "D0.03cc <= 66 Gy"),
+        ("PTV;V57Gy;98 %", "V57Gy >= 98 %"),
+    ],
+)
+def test_a_sign_that_goes_without_saying(row, text):
+    assert only_goal(row).text == text
+
+
+@pytest.mark.parametrize(
+    "row", ["PTV_Lung;Mean dose;60 Gy", "Breast;Dmean;40 Gy", "Core;D50%;9 Gy", "Bladder;D95%;60 Gy"]
+)
+def test_a_sign_that_does_not(row):
+    with pytest.raises(InputError, match=r"line 4: .* upper or a lower bound"):
+        only_goal(row)
+
+
+def test_a_heading_or_a_type_can_tell_an_organ(tmp_path):
+    for text in "OAR;Metric;Limit\nCore;Dmean;9 Gy", "ROI;Type;Metric;Value;Unit\nCore;OAR;Dmean;9;Gy":
+        (tmp_path / "g.csv").write_text(text)
+        assert as_protocol(tmp_path / "g.csv").structures[0].goals[0].text == "Dmean <= 9 Gy"
+
+
+@pytest.mark.parametrize(
+    ("row", "variation"),
+    [
+        ("Cord;D0.03cc;<= 45 Gy;<= 50 Gy", 50),
+        ("Cord;D0.03cc[cGy];<= 4500;4850", 48.5),
+        ("Cord;D0.03cc;45 Gy;> 45 to 50,5 Gy", 50.5),
+        ("Cord;;D0.03cc <= 45 Gy;D0.03cc ≤ 5000 cGy", 50),
+        ("Cord;Dmax;<= 45 Gy;+2 Gy", 47),
+        ("Cord;Dmax;<= 45 Gy;-", None),
+        ("Lungs;V20Gy;< 30 %;30-35%", 35),
+        ("PTV;D95%;>= 100 %;95 %", 57),
+        ("PTV;D95%;>= 60 Gy;≥ 58.8 and ≤ 61.2", 58.8),
+        ("PTV;D95%;>= 60 Gy;±1.2", 58.8),
+    ],
+)
+def test_a_variation_is_a_looser_bound(row, variation):
+    assert only_goal(row).variation == variation
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        "Cord;Dmax;<= 45 Gy;2 Gy",
+        "PTV;D95%;>= 60 Gy;3 Gy",
+        "Cord;Dmax;<= 45 Gy;+5 %",
+        "Cord;Dmax;<= 45 Gy;> 50 Gy",
+        "Cord;Dmax;<= 45 Gy;D1cc <= 50 Gy",
+        "Cord;Dmax;<= 45 Gy;ask",
+    ],
+)
+def test_a_variation_that_is_none(row):
+    with pytest.raises(InputError, match="variation"):
+        only_goal(row)
+
+
+def test_a_miss_within_the_variation_is_told_apart(tmp_path):
+    heading = (
+        "Name of Structure,Dosimetric parameter,Per Protocol,Variation Acceptable,Deviation Unacceptable"
+    )
+    (tmp_path / "g.csv").write_text(f"{heading}\nT,Dmax,< 45 Gy,< 50 Gy,> 50 Gy\nT,Dmean,< 40 Gy,< 44 Gy,")
+    given = rtplugin.evaluate(tiny_case(T=[[1]]), np.array([47.0]), tmp_path / "g.csv")
+    assert str(given.goal_tally) == "0 of 2 (1 within the variation)"
+    assert rtplugin.Protocol.from_dict(given.protocol.to_dict()) == given.protocol
+
+
+def test_a_row_may_only_list_an_optional_structure():
+    listed = parse_protocol("ROI;Goal;Optional\nPTV;Dmin > 5 Gy\nCord old;;yes").structures[1]
+    assert (listed.name, listed.optional, listed.goals) == ("Cord old", True, ())

@@ -2,11 +2,16 @@
 
 # ruff: noqa: RUF001  (letters of other scripts)
 import contextlib
+import re
+import zipfile
 
 import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from openpyxl.cell.rich_text import CellRichText, TextBlock
+from openpyxl.cell.text import InlineFont
+from openpyxl.styles import Font
 
 import rtplugin
 from rtplugin.batch.manifest import read_manifest
@@ -67,6 +72,10 @@ def test_a_workbook_is_read_as_it_shows(tmp_path):
         ({"A": COVERED, "B": COVERED}, 'sheet "B": line 2: .* also has goals on the sheet "A"'),
         ({"A": [*COVERED, ["Cord", '="Dmax <= "&45']]}, "B3 .* no stored value"),
         ({"A": [["nothing"]]}, "no row names the columns"),
+        ({"A": COVERED, "B": [["Cord", "Dmax < 45 Gy"]]}, 'sheet "B": no row names .* hide the sheet'),
+        ({"A": COVERED, "B": [["Was", "Wie", "Wert"], ["Cord", "D2cc", 45]]}, 'sheet "B"'),
+        ({"A": COVERED, "B": [["Organ", "Toleranz"], ["Cord", 45]]}, 'sheet "B"'),
+        ({"A": [*COVERED, ["#REF!", "Dmax < 45 Gy"]]}, "A3 holds the error #REF!"),
     ],
 )
 def test_workbooks_that_are_refused(tmp_path, sheets, message):
@@ -74,11 +83,74 @@ def test_workbooks_that_are_refused(tmp_path, sheets, message):
         as_protocol(workbook(tmp_path / "g.xlsx", **sheets))
 
 
-def test_what_is_passed_over_is_named(tmp_path):
+def test_what_is_passed_over(tmp_path):
     rows = [COVERED[0], ["Heart"], COVERED[1]]
-    path = workbook(tmp_path / "g.xlsx", A=rows, B=[["Cord", "Dmax < 45 Gy"]])
-    sheet, row = as_protocol(path).warnings
-    assert '"B" is not read' in sheet and '"Heart" has no goal' in row
+    cover = [["Version", "V2"], ["Printed", "=TODAY()"], ["Prescription", "60 Gy in 30"]]
+    [row] = as_protocol(workbook(tmp_path / "g.xlsx", A=rows, B=cover)).warnings
+    assert '"Heart" has no goal' in row
+
+
+def edited(path, edit):
+    rows = [["Structure", "Metric", "Sign", "Value", "Unit", "Note"], ["Heart", "Dmean", "<", 15, "Gy", "a"]]
+    book = openpyxl.load_workbook(workbook(path, A=rows))
+    edit(book["A"])
+    book.save(path)
+    return path
+
+
+def rewritten(path, *pairs):
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name).decode() for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, text in parts.items():
+            for pattern, new in pairs:
+                text = re.sub(pattern, new, text)
+            archive.writestr(name, text)
+    return path
+
+
+def runs(*parts, **font):
+    """Every second part has the font."""
+    return CellRichText([TextBlock(InlineFont(**font), p) if n % 2 else p for n, p in enumerate(parts)])
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda sheet: setattr(sheet.row_dimensions[2], "hidden", True), "row 2 is hidden"),
+        (lambda sheet: sheet.column_dimensions.group("C", "D", hidden=True), "column C is hidden"),
+        (lambda sheet: setattr(sheet["D2"], "font", Font(strike=True)), "row 2 is struck through in D2"),
+        (lambda sheet: setattr(sheet["D2"], "value", runs("1", "5", strike=True)), "struck through in D2"),
+    ],
+)
+def test_what_may_not_be_meant_is_refused(tmp_path, edit, message):
+    with pytest.raises(InputError, match=rf'g\.xlsx: sheet "A": .*{message}'):
+        as_protocol(edited(tmp_path / "g.xlsx", edit))
+
+
+def test_footnotes_and_comments_change_nothing(tmp_path):
+    def edit(sheet):
+        sheet["A2"] = runs("Heart", "a,b", vertAlign="superscript")
+        sheet["B2"] = runs("V", "20Gy", vertAlign="subscript")
+        sheet["D2"] = runs("15", "1", vertAlign="superscript")
+        sheet["E2"] = runs("cm", "3", vertAlign="superscript")
+        sheet["F2"], sheet["F2"].font = "=1/0", Font(strike=True)
+        sheet.row_dimensions[3].hidden = True
+
+    assert criteria(as_protocol(edited(tmp_path / "g.xlsx", edit))) == [("Heart", "goals", "V20Gy < 15 cm3")]
+
+
+@pytest.mark.parametrize(("stored", "asks", "is_read"), [(12, 0, True), (12, 1, False), (0, 0, False)])
+def test_a_formula_counts_only_if_a_spreadsheet_computed_it(tmp_path, stored, asks, is_read):
+    path = edited(tmp_path / "g.xlsx", lambda sheet: setattr(sheet["D2"], "value", "=3*4"))
+    rewritten(
+        path, ("<v ?/>|<v></v>", f"<v>{stored}</v>"), ('fullCalcOnLoad="1"', 'fullCalcOnLoad="1"' * asks)
+    )
+    if is_read:
+        assert as_protocol(path).structures[0].goals[0].bound == 12
+    else:
+        with pytest.raises(InputError, match="formula in D2"):
+            as_protocol(path)
 
 
 def test_a_merged_cell_counts_in_each_of_its_rows(tmp_path):

@@ -57,6 +57,7 @@ def test_every_spelling_finds_every_other(names):
         ("Brain", "Brain stem|Brainstem2|Brain-Brainstem"),
         ("Bladder", "Gall bladder"),
         ("PTV63", "PTV56|PTV_5600|CTV63|PTV_all|PTV63 ring"),
+        ("Heart", "Core"),
         ("Rib_1", "Rib_2"),
         ("脊髓", "心脏"),
     ],
