@@ -211,7 +211,7 @@ def _read_row(
             )
         if re.search(r"[^ -<>@-~]", text) and not re.search(f"[{SIGNS}]", text):
             raise ValueError(
-                f'"{text:.200}" has no <= or >=. If a ≤ or ≥ was lost in saving, save it as "CSV UTF-8"'
+                f'"{text:.200}" is no criterion. If a ≤ or ≥ was lost in saving, save it as "CSV UTF-8"'
             )
         kind = _chosen(row.get("kind", usual_kind), KINDS, "Kind")
         any_goal(text)

@@ -20,18 +20,22 @@ def any_goal(text: str) -> Criterion:
 
 
 def with_sign(text: str, is_organ: bool) -> str:
-    """Of such as "Mean dose 26 Gy". Text that has a sign, or that no sign would mend, stays as it is."""
+    """Of such as "Mean dose 26 Gy". Text that has a sign, or no bound, stays as it is."""
     if re.search(f"[{SIGNS}=?]", text):
         return text
-    for gap in re.finditer(r"[ :]+(?=[0-9.])", text[:LONGEST]):
+    fault = None
+    for gap in re.finditer(r"[ :]+(?=[\d.])", text[:LONGEST]):
         metric, bound = text[: gap.start()], text[gap.end() :]
         try:
             goal = any_goal(f"{metric} <= {bound}")
-        except ValueError:
+        except ValueError as error:
+            fault = error
             continue
         if not (sign := _sign(goal, is_organ)):
             raise ValueError(f'"{text}" may be an upper or a lower bound here. Add <= or >=')
         return f"{metric} {sign} {bound}"
+    if fault and text.isascii():  # other letters may be what saving made of a sign
+        raise fault
     return text
 
 
