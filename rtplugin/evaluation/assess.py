@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtplugin.evaluation.assessment import Assessment, Check, StructureDose
 from rtplugin.evaluation.indices import target_doses, why_undefined
+from rtplugin.evaluation.row_doses import RowDoses
 from rtplugin.metrics.base import Span
-from rtplugin.metrics.dose import Distribution
 from rtplugin.metrics.indices import Index
 from rtplugin.model.regions import Region
 from rtplugin.model.uncertainty import UncertaintySet
@@ -36,13 +37,16 @@ def assess(
     uncertainty: UncertaintySet | None = None,
     *,
     advises: bool = True,
+    is_partial_zyx: NDArray[np.bool_] | None = None,
 ) -> tuple[Assessment, list[str]]:
     """The dose in every structure and region, the protocol's checks, and warnings.
 
     `x` is the weights over the whole course. Advice is of use only where the dose can be planned again.
+    `is_partial_zyx` is that of a given dose, which has a row for each voxel.
     """
-    row_doses = influence.factors @ x
-    image, is_sampled = dose_image(influence, row_doses), isinstance(influence.layout, Scattered)
+    row_doses = RowDoses(influence.factors @ x, None if is_partial_zyx is None else is_partial_zyx.ravel())
+    image = replace(dose_image(influence, row_doses.dose_gy), is_partial_zyx=is_partial_zyx)
+    is_sampled = isinstance(influence.layout, Scattered)
     targets = target_doses(case, influence, row_doses, image, regions)
     by_structure = {region.structure: region for region in regions}
     entries, checked, warnings = [], [], list[str]()
@@ -52,18 +56,16 @@ def assess(
     def entry_for(
         label: str, structure: Structure, samples: Samples, excluded: Sequence[Structure], target: bool
     ) -> StructureDose:
-        if outside_cc := samples.outside_cc:
-            amount = f"{outside_cc:,.2f}" if outside_cc >= 0.1 else f"{outside_cc:.2g}"
+        nominal = row_doses.at(samples)
+        if unknown_cc := nominal.unknown_cc:
+            amount = f"{unknown_cc:,.2f}" if unknown_cc >= 0.1 else f"{unknown_cc:.2g}"
             warnings.append(f"{amount} cc of {label} lie outside the dose grid, so their dose is unknown.")
         band = []
         for sign in (-1, 1):
             if uncertainty:
                 doses = (by_phase + sign * spreads) @ samples.operator.T
-                mixed = (uncertainty.worst_mix(doses, sign) * doses).sum(axis=0)
-                band.append(Distribution(mixed, samples.volumes_cc, is_unknown=samples.is_outside))
-        nominal = Distribution(
-            samples.operator @ row_doses, samples.volumes_cc, is_unknown=samples.is_outside
-        )
+                mixed_gy = (uncertainty.worst_mix(doses, sign) * doses).sum(axis=0)
+                band.append(replace(nominal, dose_gy=mixed_gy))
         target = target or structure.role == "target"
         whole = not excluded and not isinstance(structure, Derived)
         extremes = (band[0], band[1]) if band else None

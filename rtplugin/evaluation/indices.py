@@ -7,8 +7,10 @@ from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from rtplugin.evaluation.lesions import Flags, Lesion, Territory, inside
+from rtplugin.evaluation.row_doses import RowDoses
 from rtplugin.metrics.dose import Distribution
 from rtplugin.metrics.indices import INDICES, TargetDose
 from rtplugin.model.regions import Region
@@ -62,7 +64,7 @@ def why_undefined(dose: Distribution, is_sampled: bool) -> str:
 
 
 def target_doses(
-    case: Case, influence: Influence, row_doses: Floats, image: Volume, regions: Sequence[Region]
+    case: Case, influence: Influence, row_doses: RowDoses, image: Volume, regions: Sequence[Region]
 ) -> dict[Region, TargetDose]:
     targets = {region.structure: region for region in regions if region.prescription_gy}
     bodies = [each.shape for each in case.structures if each.role == "body" and each.shape.volume_cc]
@@ -79,22 +81,17 @@ def target_doses(
         boosts = [boost.structure for boost in territory.boosts]
         parts = [sample_rows(each, influence, boosts[:index]) for index, each in enumerate(boosts)]
         parts.append(sample_rows(structure, influence, [*target.excluded, *boosts]))
-        nested = Distribution(
-            np.concatenate([part.operator @ row_doses for part in parts]),
-            np.concatenate([part.volumes_cc for part in parts]),
-            is_unknown=np.concatenate([part.is_outside for part in parts]),
-        )
         by_voxel = isinstance(influence.layout, Lookup) or is_read_by_voxel(structure.shape, image.grid)
         known = None if isinstance(influence.layout, Scattered) else image
-        own = target.samples
+        own = row_doses.at(target.samples)
         found[target] = TargetDose(
-            own.operator @ row_doses,
+            own.dose_gy,
             own.volumes_cc,
             target.prescription_gy,
             reference_isodose_gy(target.checked or target.request, target.prescription_gy),
-            nested,
+            row_doses.at(*parts),
             Isodoses(known, patient, territory, by_voxel).volume_cc,
-            is_unknown=own.is_outside,
+            is_unknown=own.is_unknown,
         )
     return found
 
@@ -117,8 +114,12 @@ class Isodoses:
         return self._known.get(level_gy, math.nan)
 
     def _is_cut_off(self, dose: Volume, is_own_zyx: Flags) -> bool:
-        """Whether it reaches a face of the grid beyond which the patient goes on."""
+        """Whether it reaches a face of the grid beyond which the patient goes on, or a partial dose."""
         axes_zyx = dose.grid.axes_xyz[::-1]
+        if dose.is_partial_zyx is not None:
+            beside = np.nonzero(ndimage.binary_dilation(is_own_zyx) & dose.is_partial_zyx)
+            if self._in_patient(axes_zyx, beside).any():
+                return True
         for axis, end in product(range(3), (0, -1)):
             beyond = list(axes_zyx)
             beyond[axis] = 2 * voxel_edges_mm(axes_zyx[axis])[[end]] - axes_zyx[axis][[end]]

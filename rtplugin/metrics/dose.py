@@ -16,7 +16,7 @@ from rtplugin_solver.problem import Rows, Scalar
 class Distribution:
     """Whole-course dose at a structure's sample points, and the volume that each point stands for.
 
-    A point whose dose is unknown holds 0 Gy, the least that it can be. `Metric.span` allows for the rest.
+    A point whose dose is unknown holds the least that it can be, usually 0 Gy. `Metric.span` allows for more.
     """
 
     dose_gy: Floats
@@ -42,10 +42,12 @@ class Distribution:
         return Distribution(self.dose_gy[~self.is_unknown], self.volumes_cc[~self.is_unknown])
 
     def filled(self, dose_gy: float) -> "Distribution":
-        """With this dose wherever it is unknown."""
+        """With this dose, or what is known to be more, wherever it is unknown."""
         if self.is_unknown is None:
             return self
-        return Distribution(np.where(self.is_unknown, dose_gy, self.dose_gy), self.volumes_cc)
+        return Distribution(
+            np.maximum(self.dose_gy, np.where(self.is_unknown, dose_gy, -np.inf)), self.volumes_cc
+        )
 
     @property
     def min_gy(self) -> float:

@@ -59,7 +59,7 @@ def evaluate(case: Case, dose: "DoseLike | None" = None, protocol: ProtocolLike 
     fractions = (criteria and criteria.fractions) or case.fractions
     if dose is None and case.dose is None and case.weights is not None:
         dose = case.weights.clip(min=0)
-    uncertainty = None
+    uncertainty, is_partial_zyx = None, None
     if isinstance(dose, np.ndarray) and dose.ndim == 1:
         case, influence, x = _weighted(case, dose, criteria, warnings)
         if criteria and criteria.uncertainty:
@@ -68,7 +68,8 @@ def evaluate(case: Case, dose: "DoseLike | None" = None, protocol: ProtocolLike 
         given = case if dose is None else _given(case, dose, warnings)
         fractions = given.fractions or fractions  # EQD2 is of the fractions in which the dose is given
         case = replace(case, dose=given.dose, dose_is_effective=given.dose_is_effective)
-        influence, x = _as_one_beamlet(_dose_of(case)), np.ones(1)
+        volume = _dose_of(case)
+        influence, x, is_partial_zyx = _as_one_beamlet(volume), np.ones(1), volume.is_partial_zyx
         stated = given.fractions or case.fractions
         if criteria and criteria.fractions and stated not in (None, criteria.fractions):
             warnings.append(
@@ -83,7 +84,9 @@ def evaluate(case: Case, dose: "DoseLike | None" = None, protocol: ProtocolLike 
     model = PlanningModel(influence)
     asked = criteria and replace(criteria, fractions=fractions)
     regions = find_regions(with_derived(case, asked), model, asked, warnings) if asked else ()
-    assessment, noticed = assess(case, influence, x, regions, uncertainty, advises=False)
+    assessment, noticed = assess(
+        case, influence, x, regions, uncertainty, advises=False, is_partial_zyx=is_partial_zyx
+    )
     if (max_gy := assessment.dose.values_zyx.max()) > LIKELY_CGY:
         warnings.append(f"The dose reaches {max_gy:,.0f} Gy. If it is in cGy, divide it by 100.")
     if criteria and criteria.uncertainty and not uncertainty:

@@ -16,7 +16,7 @@ from rtplugin_converters.geometry import Floats
 
 DOSE_COLUMN = "dose_gy"
 AT_LEAST, AT_MOST = " (at least)", " (at most)"  # end the titles of the bounds on an undefined curve
-ROUNDING = 1e-6  # of a share, in the file
+ROUNDING = 3e-6  # of a share, in the file
 # Where the list separator is a semicolon, Excel starts a new cell after each one.
 _BEFORE_FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])")
 
@@ -65,8 +65,9 @@ def _read_histograms(path: Path, record: Record) -> dict[str, Distribution]:
         columns = dict(zip(titles, np.array(rows, float).T, strict=True))
         histograms = {}
         for label, exact in record.structures.items():
-            percent = columns[column_title(label + AT_LEAST if exact.unknown_cc else label)]
-            if not (histogram := _histogram(columns[DOSE_COLUMN], percent, exact)):
+            titles = [label + AT_LEAST, label + AT_MOST] if exact.unknown_cc else [label, label]
+            least, most = (columns[column_title(title)] / 100 for title in titles)
+            if not (histogram := _histogram(columns[DOSE_COLUMN], least, most, exact)):
                 raise InputError(f'{path}: does not agree with {RESULT} on the dose in "{label}". {REMEDY}')
             histograms[label] = histogram
     except InputError:
@@ -76,15 +77,20 @@ def _read_histograms(path: Path, record: Record) -> dict[str, Distribution]:
     return histograms
 
 
-def _histogram(levels_gy: Floats, percent: Floats, exact: Statistics) -> Distribution | None:
-    """None if the curve is not that of these statistics."""
+def _histogram(levels_gy: Floats, least: Floats, most: Floats, exact: Statistics) -> Distribution | None:
+    """From the bounds on a curve, as shares. None if they are not those of these statistics."""
     known = exact.known or KnownDose(exact.min_gy or 0.0, exact.mean_gy or 0.0, exact.max_gy or 0.0)
     step_gy, unknown = levels_gy[1] - levels_gy[0], exact.unknown_cc / exact.volume_cc
-    shares, middles_gy = -np.diff(percent, append=0.0) / 100, levels_gy + step_gy / 2
-    is_whole = np.isclose(shares[shares > 0].sum(), 1)
+    # The upper bound is the known part's curve, with all the rest on top of it.
+    shares = -np.diff(most, append=most[-1] if unknown else 0.0)
+    rest = -np.diff(least - most + unknown, append=0.0)
+    middles_gy = levels_gy + step_gy / 2
+    is_whole = np.isclose(shares[shares > 0].sum() + unknown, 1)
     if not (is_whole and abs(shares @ middles_gy - (1 - unknown) * known.mean_gy) <= step_gy):
         return None
-    shares[0] -= unknown + ROUNDING * (unknown > 0)
-    doses_gy, shares = np.append(0.0, middles_gy.clip(known.min_gy, known.max_gy)), np.append(unknown, shares)
-    filled, is_unknown = shares > 0, np.arange(len(shares)) == 0
-    return Distribution(doses_gy[filled], exact.volume_cc * shares[filled], is_unknown=is_unknown[filled])
+    doses_gy = np.append(levels_gy, middles_gy.clip(known.min_gy, known.max_gy))
+    is_unknown = np.arange(len(doses_gy)) < len(rest)
+    shares = np.append(np.where(rest > min(ROUNDING, unknown / 2), rest, 0), shares)
+    kept = np.flatnonzero(shares > 0)
+    kept = kept[doses_gy[kept].argsort(kind="stable")]
+    return Distribution(doses_gy[kept], exact.volume_cc * shares[kept], is_unknown=is_unknown[kept])

@@ -8,18 +8,25 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import shapely
+import SimpleITK as sitk
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
 import rtplugin
+from rtplugin.batch.cache import Stamp
+from rtplugin.batch.manifest import Entry
+from rtplugin.batch.summary import summary_files
+from rtplugin.batch.work import Done
 from rtplugin.cli.summary import summarise
 from rtplugin.metrics.dose import Distribution
 from rtplugin.protocol.criteria import parse_quantity
 from rtplugin.report.compared_checks import check_rows
 from rtplugin.report.comparison_report import comparison_report, plan_row
-from rtplugin.results.dvh_csv import read_result
+from rtplugin.results.dvh_csv import read_result, write_dvh_csv
+from rtplugin.results.record import record_of, write_record
 from rtplugin_converters.case import Case, Influence, Lookup, Structure
+from rtplugin_converters.dicom.dose_sum import summed
 from rtplugin_converters.geometry import Contours, Grid, Mask, Slab, Volume
 
 GRID = Grid(np.arange(-21.0, 22, 2), np.arange(-18.75, 20, 2.5), np.arange(-10.5, 11, 3))
@@ -120,6 +127,32 @@ def test_a_sliver_is_read_on_the_face_of_the_grid(shape, is_known):
     assert given.goals[0].met == is_known == (not given.warnings)
 
 
+def test_a_sum_is_a_lower_bound_where_one_course_is_cropped(tmp_path):
+    cropped = replace(GRID, y_mm=GRID.y_mm[GRID.y_mm < 0])
+    dose = summed([RAMP, Volume(cropped, np.full(cropped.shape_zyx, 3.0))], [])
+    shapes = {"Both": block((-16, -2)), "One": block((5, 15)), "Across": block((-16, 15))}
+    case = Case(tuple(Structure(name, n, shape) for n, (name, shape) in enumerate(shapes.items())), dose=dose)
+    given = rtplugin.evaluate(case, protocol={"structures": {n: {"goals": "Dmax <= 45 Gy"} for n in shapes}})
+    both, one, _ = given.assessment.goals
+    assert (both.value, both.met, one.met) == (pytest.approx(43), True, False)
+    assert one.span == pytest.approx((40, math.inf))
+    write_record(record_of(given, []), tmp_path / "result.json")
+    write_dvh_csv(given.assessment, tmp_path / "dvh.csv")
+    stored, v30 = read_result(tmp_path, "sum").histograms, parse_quantity("V30Gy")[0]
+    for entry in given.assessment.structures:
+        assert v30.span(stored[entry.label]) == pytest.approx(v30.span(entry.distribution), abs=0.01)
+
+
+def test_the_corners_round_a_tilted_dose_are_unknown():
+    image = sitk.GetImageFromArray(np.full((9, 21, 21), 20.0))
+    image.SetDirection((0.8, -0.6, 0, 0.6, 0.8, 0, 0, 0, 1))
+    image.SetOrigin((-2, -14, -4))
+    shapes = {"Middle": block((-2, 2), (-3, 3)), "Corner": block((9, 13), (9, 13))}
+    case = Case(tuple(Structure(name, n, shape) for n, (name, shape) in enumerate(shapes.items())))
+    given = rtplugin.evaluate(case, image)
+    assert given.metric("Middle", "Dmax") == pytest.approx(20) and math.isnan(given.metric("Corner", "Dmax"))
+
+
 def test_voxels_with_no_row():
     rows_zyx = np.zeros(GRID.shape_zyx, int)
     rows_zyx[0, 0, 0] = -1
@@ -192,3 +225,13 @@ def test_a_comparison_reads_the_bounds_back(saved):
     assert (own, read) == (f"✗ undefined, >= {least_gy:.2f} Gy", f"(>= {least_gy:.1f} Gy)")
     statistics = next(s for s in comparison_report([stored, other], []).sections if "statistics" in s.title)
     assert {cell.text for cell in statistics.blocks[0].rows[-1][3:]} == {"undefined"}
+
+
+def test_a_cohort_counts_them_and_pools_only_whole_curves(saved):
+    outcomes = {"a": Done(read_result(saved[1], "a"), Stamp("", ""))}
+    files = summary_files([Entry("a", (), (), saved[0].protocol, "p")], outcomes)
+    [row] = csv.DictReader(files["summary.csv"].decode().splitlines())
+    assert [row[key] for key in ("limits", "limits_met", "limits_undefined")] == ["1", "0", "1"]
+    assert row["Cord: max_gy"] == row["Cord: Dmax <= 45 Gy [Gy]"] == ""
+    pooled = csv.DictReader(files["cohort_dvh.csv"].decode().splitlines())
+    assert {each["structure"] for each in pooled} == {"PTV"}
