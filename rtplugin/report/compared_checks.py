@@ -56,7 +56,11 @@ def stored_span(result: StoredResult, label: str, metric: Metric) -> Span:
     """Exact if `result.json` has it, and otherwise to the width of a bin of the histogram."""
     exact = result.record.structures[label]
     value = {"min": exact.min_gy, "mean": exact.mean_gy, "max": exact.max_gy}.get(metric.kind)
-    return metric.span(result.histograms[label]) if value is None else Span(value, value)
+    if value is not None:
+        return Span(value, value)
+    span = metric.span(result.histograms[label])
+    is_max = metric.kind == "max"  # the file rounds away the last few points
+    return span._replace(least=max(span.least, exact.known.max_gy)) if is_max and exact.known else span
 
 
 def _criterion(check: StoredCheck) -> Criterion | None:
