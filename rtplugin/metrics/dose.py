@@ -1,10 +1,10 @@
 """The dose in one structure: as numbers, and as a linear function of the weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from rtplugin_converters.geometry import Floats
@@ -12,16 +12,16 @@ from rtplugin_solver.linalg.packed import Sampled
 from rtplugin_solver.problem import Rows, Scalar
 
 
-class Measure(Protocol):
-    def value(self, dose: "Distribution") -> float: ...
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Distribution:
-    """Whole-course dose at a structure's sample points, and the volume that each point stands for."""
+    """Whole-course dose at a structure's sample points, and the volume that each point stands for.
+
+    A point whose dose is unknown holds the least that it can be, usually 0 Gy. `Metric.span` allows for more.
+    """
 
     dose_gy: Floats
     volumes_cc: Floats
+    is_unknown: NDArray[np.bool_] | None = field(default=None, kw_only=True)  # for each point
 
     def __repr__(self) -> str:
         return f"<Distribution: {self.volume_cc:.4g} cc, {self.min_gy:.4g} to {self.max_gy:.4g} Gy>"
@@ -29,6 +29,25 @@ class Distribution:
     @property
     def volume_cc(self) -> float:
         return float(self.volumes_cc.sum())
+
+    @property
+    def unknown_cc(self) -> float:
+        return 0.0 if self.is_unknown is None else float(self.volumes_cc[self.is_unknown].sum())
+
+    @property
+    def known(self) -> "Distribution":
+        """It may have no points."""
+        if self.is_unknown is None:
+            return self
+        return Distribution(self.dose_gy[~self.is_unknown], self.volumes_cc[~self.is_unknown])
+
+    def filled(self, dose_gy: float) -> "Distribution":
+        """With this dose, or what is known to be more, wherever it is unknown."""
+        if self.is_unknown is None:
+            return self
+        return Distribution(
+            np.maximum(self.dose_gy, np.where(self.is_unknown, dose_gy, -np.inf)), self.volumes_cc
+        )
 
     @property
     def min_gy(self) -> float:
@@ -44,9 +63,6 @@ class Distribution:
 
     def mean_of(self, values: Floats) -> float:
         return float(values @ self.volumes_cc / self.volume_cc)
-
-    def measure(self, metric: Measure) -> float:
-        return metric.value(self)
 
     def cumulative_cc(self, levels_gy: Floats) -> Floats:
         """The volume at or above each level."""

@@ -5,7 +5,7 @@ import reprlib
 import textwrap
 import tomllib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import count
 from os import PathLike
@@ -15,10 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import tomli_w
 
-from rtplugin.protocol.goals_table import GOALS, parse_goals_table
+from rtplugin.protocol.goals_table import GOALS, holds_goals, parse_goals_table
 from rtplugin.protocol.messages import blaming, toml_fault
 from rtplugin.protocol.methods import METHODS
 from rtplugin.protocol.names import name_key
+from rtplugin.protocol.organs import Organ, organ_of
 from rtplugin.protocol.plausibility import cgy_warnings
 from rtplugin.protocol.portpy import criteria_as_toml, is_json
 from rtplugin.protocol.references import reference_faults
@@ -84,9 +85,9 @@ class Protocol:
 
     def to_dict(self) -> dict[str, Any]:
         """A new dict of the keys that were given, from which `from_dict` makes an equal protocol."""
-        if self._typed is None or self._replaced():
+        if self._typed is None:
             raise InputError(f"{self.source}: its fields were set directly, so it has no keys to give.")
-        table, folder, _ = self._typed
+        table, folder = self._typed
         values = table.model_dump(exclude_unset=True, exclude={"goals_table"}, warnings=False)
         for name in table.idle_prescriptions(self.structures):
             del (values["structures"][name] if name else values)["prescription_gy"]
@@ -108,15 +109,18 @@ class Protocol:
         """Other methods only check them."""
         return METHODS[self.method].pursues == "goals"
 
-    @property
-    def recorded_text(self) -> str:
-        """For a result, which must not pass off the file's values as those that were used."""
-        changes = [f"# Changed after reading: {name} = {getattr(self, name)!r}" for name in self._replaced()]
-        return "\n".join([self.text, *changes])
-
     def request_for(self, name: str) -> StructureRequest:
-        """What is asked of the structure with this name or alias, which may be nothing."""
-        return self._requests.get(name_key(name)) or StructureRequest(name)
+        """What is asked of the structure with this name, alias or organ, which may be nothing."""
+        return self._requests.get(name_key(name)) or self.owner_of(organ_of(name)) or StructureRequest(name)
+
+    def owner_of(self, organ: Organ | None) -> StructureRequest | None:
+        """The first structure that is named as this organ, and not derived."""
+        return self._owners.get(organ) if organ else None
+
+    @cached_property
+    def _owners(self) -> dict[Organ | None, StructureRequest]:
+        drawn = (each for each in reversed(self.structures) if not each.recipe)
+        return {organ_of(name): each for each in drawn for name in each.names}
 
     @cached_property
     def _requests(self) -> dict[str, StructureRequest]:
@@ -125,22 +129,16 @@ class Protocol:
     def plannable(self) -> "Protocol":
         """Itself, or an `InputError`. Only to judge a dose by, it need not suit a method or ask for dose."""
         fault = next(nonconvex_limits(self.structures), "")
-        if not fault and self._typed and not self._replaced():
+        if not fault and self._typed:
             fault = unsuitable(self._typed.table, METHODS[self.method], self.structures)
         if fault:
             raise InputError(f"{self.source}: {fault}")
         return self
 
-    def _replaced(self) -> list[str]:
-        """The fields that `dataclasses.replace` has changed."""
-        read = self._typed.protocol if self._typed else self
-        return [f.name for f in fields(self) if f.compare and getattr(self, f.name) != getattr(read, f.name)]
-
 
 class _AsRead(NamedTuple):
     table: ProtocolTable
     folder: Path  # where its paths start
-    protocol: Protocol
 
 
 ProtocolLike = Protocol | Mapping[str, Any] | str | PathLike[str]
@@ -166,7 +164,7 @@ def as_protocol(given: ProtocolLike) -> Protocol:
         return _parse(Typed(text), FROM_DICT, Path())
     if not isinstance(given, str | PathLike):
         raise TypeError(f"The protocol is a {type(given).__name__}. Give a Protocol, a path or a dict.")
-    return _parse(read_typed(Path(given), GOALS.fits), Path(given).name, Path(given).parent)
+    return _parse(read_typed(Path(given), holds_goals), Path(given).name, Path(given).parent)
 
 
 def is_protocol(path: Path) -> bool:
@@ -226,7 +224,7 @@ def _parse(given: Typed, source: str, folder: Path) -> Protocol:
         table = typed = _validated(parse_goals_table(text, warnings) if toml is None else toml)
         if typed.goals_table:
             path = folder / typed.goals_table.strip().replace("\\", "/")
-            goals = read_typed(path, GOALS.fits)
+            goals = read_typed(path, holds_goals)
             encoding, noticed = encoding or goals.encoding, list(goals.warnings)
             with blaming(path.name, goals.encoding):
                 table = typed.joined(_validated(parse_goals_table(goals.text, noticed)))
@@ -277,7 +275,7 @@ def _protocol(table: ProtocolTable, folder: Path, text: str, source: str) -> Pro
     method = table.method or default_method(structures)
     is_by_goals = not table.method and METHODS[method].pursues == "goals"
     safeguards = is_by_goals if table.safeguards is None else table.safeguards
-    protocol = Protocol(
+    return Protocol(
         source=source,
         text=text,
         method=method,
@@ -297,5 +295,5 @@ def _protocol(table: ProtocolTable, folder: Path, text: str, source: str) -> Pro
         beams=table.beams.parsed(table.delivery is not None) if table.beams else None,
         delivery=table.delivery.parsed(folder) if table.delivery else None,
         prescription_gy=table.prescription_gy if any(each.may_be_target for each in structures) else None,
+        _typed=_AsRead(table, folder),
     )
-    return replace(protocol, _typed=_AsRead(table, folder, protocol))

@@ -1,52 +1,21 @@
-"""From the names and recipes in a protocol to structures."""
+"""From the recipes in a protocol to structures."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from rtplugin.protocol import Protocol
-from rtplugin.protocol.messages import encoding_note
-from rtplugin.protocol.names import match_name, suggest
+from rtplugin.protocol.names import match_name
 from rtplugin.protocol.references import building_order
 from rtplugin.protocol.requests import Recipe
 from rtplugin.structures.body import found_body
-from rtplugin.structures.shapes import difference, intersection, margin, union
+from rtplugin.structures.matching import Derived, find_structure
+from rtplugin.structures.shapes import bounds_mm, cropped, difference, intersection, margin, union
 from rtplugin_converters.case import Case, Structure
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.geometry import Shape
+from rtplugin_converters.geometry import Floats, Shape, voxel_edges_mm
 from rtplugin_converters.part import role_of
-
-
-def find_structure(name: str, case: Case, protocol: Protocol) -> Structure | None:
-    """By that name or any of its aliases. None if it is missing or unusable, and the protocol allows that."""
-    request, by_name = (
-        protocol.request_for(name),
-        {structure.name: structure for structure in case.structures},
-    )
-    names = request.names if request.aliases else (name,)
-    found = [by_name[match] for each in names if (match := match_name(each, by_name))]
-    if len(found) > 1:  # a clinic's template leaves structures that nobody contoured
-        found = [structure for structure in found if structure.shape.volume_cc > 0] or found[:1]
-    if len(found) > 1:
-        raise InputError(
-            f'{protocol.source}: "{request.name}" is ambiguous, as the input has both "{found[0].name}" and '
-            f'"{found[1].name}". Keep only one of them among its name and `aliases`.'
-        )
-    causes = {roi.name: roi.cause for roi in case.unusable}
-    unusable = next(filter(None, (match_name(each, causes) for each in names)), None)
-    if unusable and not request.optional and not any(structure.shape.volume_cc for structure in found):
-        raise InputError(
-            f'{protocol.source}: the structure "{unusable}" cannot be used, as it {causes[unusable]}. '
-            "Export it again, or set optional = true under its name."
-        )
-    if found or request.optional:
-        return found[0] if found else None
-    sought = " or ".join(f'"{each}"' for each in names)
-    remedy = suggest(name, by_name) + ("" if sought.isascii() else encoding_note(protocol.encoding))
-    raise InputError(f"{protocol.source}: the input has no structure {sought}. {remedy}")
-
-
-class Derived(Structure):
-    """No RTSTRUCT holds it, so no DICOM object may cite its number."""
 
 
 def bodies(structures: Sequence[Structure], protocol: Protocol) -> list[Structure]:
@@ -87,7 +56,23 @@ def with_derived(case: Case, protocol: Protocol) -> Case:
                 f'{protocol.source}: the derived structure "{request.name}" is empty for this patient. '
                 f"Change its `{recipe.operation}`, or set optional = true."
             )
+    # A margin round an organ that runs to the end of the scan would reach where no dose can be known.
+    aids = [s for s in structures if isinstance(s, Derived) and not protocol.request_for(s.name).is_target]
+    if aids and (box_mm := _patient_box_mm(case)) is not None:
+        structures = [replace(s, shape=cropped(s.shape, box_mm)) if s in aids else s for s in structures]
     return replace(case, structures=tuple(structures))
+
+
+def _patient_box_mm(case: Case) -> Floats | None:
+    """Round all that the input holds. None if neither a CT nor a body tells where the patient ends."""
+    solids = [each for each in case.structures if each.shape.volume_cc and not isinstance(each, Derived)]
+    if not (case.ct or any(each.role == "body" for each in solids)):
+        return None
+    given = None if case.influence and case.influence.generic else case.influence
+    grids = [each.grid for each in (case.ct, case.dose, given) if each]
+    corners = [np.transpose([voxel_edges_mm(axis)[[0, -1]] for axis in grid.axes_xyz]) for grid in grids]
+    corners_mm = np.vstack([*corners, *(bounds_mm(each.shape) for each in solids)])
+    return np.array([corners_mm.min(axis=0), corners_mm.max(axis=0)])
 
 
 def _built(recipe: Recipe, case: Case, protocol: Protocol) -> Shape | None:
