@@ -57,6 +57,8 @@ class Volume:
 
     grid: Grid
     values_zyx: NDArray[np.number]
+    # Where a dose was resampled beyond the grid of one of its parts, so that it may be higher.
+    is_partial_zyx: NDArray[np.bool_] | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         return repr(self.grid).replace("Grid", "Volume")

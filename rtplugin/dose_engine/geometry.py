@@ -19,7 +19,8 @@ from rtplugin.model.regions import Region, find_regions
 from rtplugin.protocol import Protocol
 from rtplugin.protocol.requests import BeamSetup
 from rtplugin.structures.body import found_body
-from rtplugin.structures.derived import find_structure, with_derived
+from rtplugin.structures.derived import with_derived
+from rtplugin.structures.matching import find_structure
 from rtplugin_converters.case import Beam, Case, Influence, Structure
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import Floats, Integers

@@ -16,7 +16,8 @@ from rtplugin.dose_engine.scan import Scan
 from rtplugin.protocol import Protocol
 from rtplugin.protocol.requests import BeamSetup
 from rtplugin.structures.body import Flags
-from rtplugin.structures.derived import Derived, bodies
+from rtplugin.structures.derived import bodies
+from rtplugin.structures.matching import Derived
 from rtplugin_converters.case import Case, Structure
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import (

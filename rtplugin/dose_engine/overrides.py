@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from rtplugin.protocol import Protocol
-from rtplugin.structures.derived import bodies, find_structure
+from rtplugin.structures.derived import bodies
+from rtplugin.structures.matching import find_structure
 from rtplugin_converters.case import Case, Structure
 from rtplugin_converters.errors import InputError
 

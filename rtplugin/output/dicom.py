@@ -131,7 +131,8 @@ def _input_study(case: Case) -> DicomOrigin | None:
 
 def histograms_of(assessment: Assessment) -> list[Histogram]:
     levels_gy = dose_levels_gy(assessment)
-    rois = {entry.structure.number: entry.distribution for entry in assessment.structures if entry.whole}
+    known = (entry for entry in assessment.structures if not entry.distribution.unknown_cc)
+    rois = {entry.structure.number: entry.distribution for entry in known if entry.whole}
     return [
         Histogram(number, levels_gy[1], dose.cumulative_cc(levels_gy), dose.min_gy, dose.mean_gy, dose.max_gy)
         for number, dose in rois.items()

@@ -35,7 +35,7 @@ class Reading:
         return Distribution(self.samples.operator @ dose_gy, self.samples.volumes_cc)
 
     def value(self, dose_gy: Floats) -> float:
-        return self.of(dose_gy).measure(self.check.criterion.metric)
+        return self.check.criterion.metric.value(self.of(dose_gy))
 
 
 def stored_dose(assessment: Assessment, layout: DoseLayout) -> tuple[StoredDose, list[str]]:
@@ -84,7 +84,7 @@ def _push(reading: Reading, stored_gy: Floats, exact_gy: Floats) -> Floats | Non
     criterion, stored = reading.check.criterion, reading.of(stored_gy)
     readers = (replace(stored, dose_gy=stored.dose_gy * (1 + error)) for error in (-MARGIN, MARGIN))
     slack = 1e-12 * abs(criterion.bound)  # sums of volumes are not exact
-    if all(criterion.excess(each.measure(criterion.metric)) <= slack for each in readers):
+    if all(criterion.excess(criterion.metric.value(each)) <= slack for each in readers):
         return None
     ways = -criterion.sign * _slopes(criterion, stored, reading.of(exact_gy))
     return np.clip(ways @ reading.samples.operator, -1, 1)
@@ -99,4 +99,4 @@ def _slopes(criterion: Criterion, stored: Distribution, exact: Distribution) -> 
         return 1.0 * (was_safe & (sign * (stored.dose_gy - level_gy) >= -MARGIN * level_gy))
     bands = np.digitize(exact.dose_gy, np.linspace(exact.min_gy, exact.max_gy, BANDS + 1)[1:-1])
     raised = (replace(exact, dose_gy=exact.dose_gy * (1 + ROUNDING * (bands == n))) for n in range(BANDS))
-    return np.sign([each.measure(metric) - exact.measure(metric) for each in raised])[bands]
+    return np.sign([metric.value(each) - metric.value(exact) for each in raised])[bands]

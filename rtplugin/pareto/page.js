@@ -211,11 +211,11 @@ function show() {
   };
   document.querySelectorAll("#objectives output").forEach((output, i) => shown(data.objectives[i], output));
   document.querySelectorAll("#checks tr").forEach((row, i) => {
-    const { sign, bound, isLimit } = data.checks[i];
+    const { sign, bound, isLimit, kind } = data.checks[i];
     const excess = sign * (shown(data.checks[i], row.querySelector("output")) - bound);
     // Limits are convex, so a mix keeps them. The doses here are rounded, and cannot judge a goal on its bound.
     const isClose = Math.abs(excess) < stepGy && data.checks[i].unit === "Gy";
-    const [text, tone] = isLimit ? ["✓ Kept", "good"] : Number.isNaN(excess) ? ["Not judged", "muted"] : isClose ? ["On the bound", "warn"] : excess <= 0 ? ["✓ Met", "good"] : ["✗ Not met", "bad"];
+    const [text, tone] = isLimit && kind !== "unknown" ? ["✓ Kept", "good"] : Number.isNaN(excess) ? ["Not judged", "muted"] : isClose ? ["On the bound", "warn"] : excess <= 0 ? ["✓ Met", "good"] : ["✗ Not met", "bad"];
     Object.assign(row.lastElementChild, { textContent: text, className: `number ${tone}` });
   });
   point.forEach((position, i) => (sliders[i].value = position));

@@ -52,11 +52,12 @@ def render_page(
     checks = [
         measured(check.structure, check.criterion.text, check.criterion.metric)
         | {"sign": check.criterion.worse, "bound": check.criterion.bound, "isLimit": check in middle.limits}
+        | ({"kind": "unknown"} if check.span or not check.decided else {})
         for check in (*middle.goals, *middle.limits)
     ]
     structures = [
         {
-            "label": entry.label,
+            "label": entry.curve_label,
             "colour": styles[entry.label].colour,
             "dashed": styles[entry.label].dashed,
             "volumes": _packed(entry.distribution.volumes_cc, "<f4"),

@@ -48,7 +48,7 @@ def _read(file: DicomFile, notes: list[str]) -> Volume:
     lattice = place.corner_mm, directions, [sense * offsets_mm, *place.distances_mm(rows, columns)]
     if dose := upright(values_gy, *lattice):
         return dose
-    notes.append("The dose grid is tilted, and is interpolated on axial planes. Beyond it, the dose is 0 Gy.")
+    notes.append("The dose grid is tilted, and is interpolated on axial planes.")
     refinement = 2 if values_gy.size <= MOST_REFINED_VOXELS else 1
     return resampled(values_gy, *lattice, beyond=0, subject=file.path, refinement=refinement)
 

@@ -159,26 +159,33 @@ def _named(missing: Sequence[Delivery], covered: Sequence[Delivery]) -> str:
 
 def summed(parts: Iterable[Volume], notes: list[str]) -> Volume:
     totals: dict[Grid, np.ndarray] = {}
+    partial: dict[Grid, np.ndarray] = {}
     for part in parts:
         grid = next((grid for grid in totals if grid.coincides_with(part.grid)), part.grid)
         totals[grid] = totals.get(grid, 0.0) + part.values_zyx
-    doses = [Volume(grid, values_zyx) for grid, values_zyx in totals.items()]
+        if part.is_partial_zyx is not None:
+            partial[grid] = partial.get(grid, False) | part.is_partial_zyx
+    doses = [
+        Volume(grid, values_zyx, is_partial_zyx=partial.get(grid)) for grid, values_zyx in totals.items()
+    ]
     if len(doses) == 1:
         return doses[0]
     notes.append(
         "The doses that are added lie on different grids, and are interpolated on one that covers them all. "
-        "Each is 0 Gy beyond its own grid."
+        "Beyond the grid of any one, the sum is only a lower bound."
     )
     axes = [*zip(*(dose.grid.axes_xyz for dose in doses), strict=True)]
     grid = Grid(*(_common_axis(own, refines=False) for own in axes))
     if grid.size <= MOST_REFINED_VOXELS:
         grid = Grid(*(_common_axis(own, refines=True) for own in axes))
     require_memory(BYTES_PER_VOXEL * grid.size, "Adding the doses", "Export them on one grid.")
-    total = np.zeros(grid.shape_zyx)
+    total, is_partial_zyx = np.zeros(grid.shape_zyx), np.zeros(grid.shape_zyx, bool)
     for dose in doses:
         x, y, z = map(_interpolation, dose.grid.axes_xyz, grid.axes_xyz)
         total += np.tensordot(z, y @ dose.values_zyx @ x.T, axes=1)
-    return Volume(grid, total)
+        is_whole = np.ones(dose.grid.shape_zyx) if dose.is_partial_zyx is None else ~dose.is_partial_zyx
+        is_partial_zyx |= np.tensordot(z, y @ is_whole @ x.T, axes=1) < 1 - 1e-6
+    return Volume(grid, total, is_partial_zyx=is_partial_zyx)
 
 
 def _common_axis(axes_mm: Sequence[Floats], refines: bool) -> Floats:

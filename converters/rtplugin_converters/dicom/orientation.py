@@ -102,9 +102,12 @@ def resampled(
         first_mm.tolist(),
         steps_mm.tolist(),
         np.eye(3).ravel().tolist(),
-        beyond,
+        beyond if is_labels else np.nan,
         image.GetPixelID() if is_labels else sitk.sitkFloat32,
     )
     axes = zip(first_mm, steps_mm, counts, strict=True)
     grid = Grid(*(first + step * np.arange(count) for first, step, count in axes), is_reordered=True)
-    return Volume(grid, sitk.GetArrayFromImage(result))
+    values_zyx = sitk.GetArrayFromImage(result)
+    is_beyond_zyx = np.isnan(values_zyx)
+    values_zyx[is_beyond_zyx] = beyond
+    return Volume(grid, values_zyx, is_partial_zyx=None if is_labels or beyond else is_beyond_zyx)

@@ -176,7 +176,7 @@ def _dose(image: "Image", path: Path, warnings: list[str]) -> Volume:
         raise InputError(f"{path} holds negative values, down to {lowest:g}. Give a dose, not a difference.")
     if is_cgy := "cgy" in _words(path).split():
         warnings.append(f"{path.name} is in cGy by its name, and is divided by 100.")
-    return Volume(dose.grid, dose.values_zyx.astype(float) / (100 if is_cgy else 1))
+    return replace(dose, values_zyx=dose.values_zyx.astype(float) / (100 if is_cgy else 1))
 
 
 def _structure(labels: Volume, label: Label, number: int = UNNUMBERED) -> Structure:
