@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from rtplugin.dose_engine.depth import AIR, Density
-from rtplugin.dose_engine.matter import box_mm
+from rtplugin.structures.shapes import bounds_mm
 from rtplugin_converters.case import Structure
 from rtplugin_converters.geometry import Floats, Grid, Shape
 from rtplugin_converters.memory import require_memory
@@ -31,7 +31,7 @@ class Lesion(NamedTuple):
 
 def lesions(targets: Sequence[Shape]) -> list[Lesion]:
     """Each target, and each part of their union that lies apart from the rest."""
-    boxes = np.hstack([box_mm(shape) for shape in targets])
+    boxes = np.hstack([bounds_mm(shape).T for shape in targets])
     step_mm = max(float(np.prod(np.ptp(boxes, axis=1) + 4) / 2e5) ** (1 / 3), 1.0)
     grid = Grid(*(np.arange(row.min() - step_mm, row.max() + 2 * step_mm, step_mm) for row in boxes))
     shares = np.zeros((len(targets), *grid.shape_zyx), np.float32)
@@ -41,7 +41,7 @@ def lesions(targets: Sequence[Shape]) -> list[Lesion]:
                 plane[window] += share
     union = shares.max(axis=0)
     labels, _ = ndimage.label(union > 0, np.ones((3, 3, 3)))
-    found = [Lesion(EMBEDDED * _diameter_mm(1000 * shape.volume_cc), box_mm(shape)) for shape in targets]
+    found = [Lesion(EMBEDDED * _diameter_mm(1000 * shape.volume_cc), bounds_mm(shape).T) for shape in targets]
     for number, spans in enumerate(ndimage.find_objects(labels), 1):
         is_own = labels == number
         if (shares[:, is_own].sum(axis=1) >= LEAST_PART * shares.sum(axis=(1, 2, 3))).any():
@@ -81,7 +81,10 @@ def dose_grid(
 def _axes(density: Density, structures: Sequence[Structure], step_mm: float) -> list[Floats]:
     """They cover as much of each structure as has a density and, unless one is the body, all matter."""
     solids = [structure for structure in structures if structure.shape.volume_cc > 0]
-    boxes, has_body = [box_mm(each.shape) for each in solids], any(each.role == "body" for each in solids)
+    boxes, has_body = (
+        [bounds_mm(each.shape).T for each in solids],
+        any(each.role == "body" for each in solids),
+    )
     matter_zyx, axes = density.values_zyx > AIR, []
     for axis, others in enumerate([(0, 1), (0, 2), (1, 2)]):
         edges_mm, filled = density.edges_xyz[axis], np.flatnonzero(matter_zyx.any(axis=others))

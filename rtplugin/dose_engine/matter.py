@@ -18,6 +18,7 @@ from rtplugin.protocol.requests import BeamSetup
 from rtplugin.structures.body import Flags
 from rtplugin.structures.derived import bodies
 from rtplugin.structures.matching import Derived
+from rtplugin.structures.shapes import bounds_mm, inside
 from rtplugin_converters.case import Case, Structure
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import (
@@ -93,17 +94,7 @@ def matter_of(case: Case, protocol: Protocol, setup: BeamSetup) -> Matter:
 
 def is_inside(shapes: Sequence[Shape], points_mm: Floats) -> Flags:
     """Whether each point lies in any of them."""
-    inside = np.zeros(len(points_mm), bool)
-    for shape in shapes:
-        if isinstance(shape, Mask):
-            edges = [voxel_edges_mm(axis) for axis in shape.grid.axes_xyz]
-            x, y, z = (np.searchsorted(each, mm) for each, mm in zip(edges, points_mm.T, strict=True))
-            inside |= np.pad(filled(shape), 1)[z, y, x]
-        else:
-            for slab in shape.slabs:
-                level = (slab.bottom_mm <= points_mm[:, 2]) & (points_mm[:, 2] <= slab.top_mm)
-                inside[level] |= shapely.intersects_xy(slab.area, *points_mm[level, :2].T)
-    return inside
+    return np.any([np.zeros(len(points_mm), bool), *(inside(shape, points_mm) for shape in shapes)], axis=0)
 
 
 def filled(mask: Mask) -> Flags:
@@ -134,20 +125,11 @@ def _reaches_unscanned(shape: Shape, scan: Scan) -> bool:
     """By more than the rounding of an outline."""
     grid = scan.coarse.grid
     ends_mm = np.array([voxel_edges_mm(axis)[[0, -1]] for axis in scan.ct.grid.axes_xyz])
-    if (np.abs(box_mm(shape) - box_mm(shape).clip(ends_mm[:, :1], ends_mm[:, 1:])) > CELL_MM).any():
+    if (np.abs(bounds_mm(shape).T - bounds_mm(shape).T.clip(ends_mm[:, :1], ends_mm[:, 1:])) > CELL_MM).any():
         return True
     is_unscanned = scan.unscanned(scan.coarse)
     is_near = is_unscanned & ~ndimage.minimum_filter(is_unscanned, 5)
     return bool(is_inside([shape], centres_mm(grid, is_near)).any())
-
-
-def box_mm(shape: Shape) -> Floats:
-    """The lowest and the highest x, y and z, a row for each."""
-    if isinstance(shape, Mask):
-        axes = zip(map(voxel_edges_mm, shape.grid.axes_xyz), shape.indices_xyz, strict=True)
-        return np.array([edges_mm[[i.min(), i.max() + 1]] for edges_mm, i in axes])
-    left, front, right, back = shapely.total_bounds([slab.area for slab in shape.slabs])
-    return np.array([[left, right], [front, back], [shape.slabs[0].bottom_mm, shape.slabs[-1].top_mm]])
 
 
 def _require_filled(outlines: Sequence[Structure], fillings: Sequence[Filling], inputs: str) -> None:
@@ -186,7 +168,7 @@ def _disjoint(fillings: Sequence[Filling]) -> list[Filling]:
 
 def _box_round(solids: Sequence[Structure], dense: Sequence[Structure]) -> Grid:
     """With air on every side but the ends, where the patient may go on beyond the contours."""
-    reach_mm, dense_mm = (np.hstack([box_mm(each.shape) for each in some]) for some in (solids, dense))
+    reach_mm, dense_mm = (np.hstack([bounds_mm(each.shape).T for each in some]) for some in (solids, dense))
     counts = np.maximum(np.ceil(np.ptp(dense_mm, axis=1) / CELL_MM - 1e-6), 2)
     steps_mm = np.ptp(dense_mm, axis=1) / counts
     axes = zip(dense_mm.min(axis=1), steps_mm, counts, strict=True)
@@ -199,7 +181,7 @@ def _extended(grid: Grid, shapes: Sequence[Shape]) -> Grid:
     """A bolus or a couch may lie beyond the scan."""
     if not shapes:
         return grid
-    return Grid(*map(_continued, grid.axes_xyz, np.hstack([box_mm(shape) for shape in shapes])))
+    return Grid(*map(_continued, grid.axes_xyz, np.hstack([bounds_mm(shape).T for shape in shapes])))
 
 
 def _continued(axis_mm: Floats, positions_mm: Floats) -> Floats:
@@ -228,8 +210,8 @@ def _painted(
             plane = rest.copy()
             for (_, density), own in zip(fillings, shares, strict=True):
                 for window, share in next(own):
-                    inside = np.nan_to_num(scanned[window], nan=1.0) if density is None else density
-                    plane[window] += share * (inside - rest[window])
+                    within = np.nan_to_num(scanned[window], nan=1.0) if density is None else density
+                    plane[window] += share * (within - rest[window])
             yield plane.clip(min=0)
 
     if scan and not (fillings or air_outside):

@@ -9,12 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from rtplugin.evaluation.lesions import Flags, Lesion, Territory, inside
+from rtplugin.evaluation.lesions import Flags, Lesion, Territory
 from rtplugin.evaluation.row_doses import RowDoses
 from rtplugin.metrics.dose import Distribution
 from rtplugin.metrics.indices import INDICES, TargetDose
 from rtplugin.model.regions import Region
 from rtplugin.protocol.prescriptions import reference_isodose_gy
+from rtplugin.structures.body import found_body
+from rtplugin.structures.shapes import inside
 from rtplugin_converters.case import Case, Influence, Lookup, Scattered
 from rtplugin_converters.geometry import Floats, Shape, Volume, voxel_edges_mm
 from rtplugin_converters.sampling.rows import sample_rows
@@ -68,6 +70,8 @@ def target_doses(
 ) -> dict[Region, TargetDose]:
     targets = {region.structure: region for region in regions if region.prescription_gy}
     bodies = [each.shape for each in case.structures if each.role == "body" and each.shape.volume_cc]
+    if case.ct and targets and not bodies:
+        bodies = [outline for outline in [found_body(case.ct)] if outline.volume_cc]
     patient = [max(bodies, key=lambda shape: shape.volume_cc)] if bodies else []
     patient += [each.shape for each in targets if patient]  # a margin can reach into air
     lesions = {

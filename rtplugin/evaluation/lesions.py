@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from rtplugin.structures.shapes import inside
 from rtplugin_converters.case import Structure
-from rtplugin_converters.geometry import Floats, Grid, Mask, Shape, voxel_edges_mm
+from rtplugin_converters.geometry import Floats, Grid, voxel_edges_mm
 from rtplugin_converters.sampling import Samples
-from rtplugin_converters.sampling.scattered import within
 
 Flags = NDArray[np.bool_]
 CROPPED_MM = 3.0  # the usual gap where one target is cut away from another
@@ -116,13 +116,3 @@ class Territory:
             for each in self._others
             if each.prescription_gy and not any(each.lies_in(m) or m.lies_in(each) for m in self._members)
         ]
-
-
-def inside(shape: Shape, points_mm: Floats) -> Flags:
-    if not isinstance(shape, Mask):
-        return within(points_mm, shape, np.empty((0, 3)))
-    filled = np.zeros(shape.grid.shape_zyx, bool)
-    filled.flat[shape.voxels] = True
-    axes = zip(shape.grid.axes_xyz, points_mm.T, strict=True)
-    x, y, z = (np.searchsorted(voxel_edges_mm(axis), mm) for axis, mm in axes)
-    return np.pad(filled, 1)[z, y, x]

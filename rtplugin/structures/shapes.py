@@ -17,6 +17,7 @@ from rtplugin_converters.geometry import (
     Slab,
     voxel_edges_mm,
 )
+from rtplugin_converters.sampling.scattered import within
 from rtplugin_converters.sampling.slabs import OfAreas, as_contours, combined, stacked
 
 OfVoxels = Callable[[Integers, Integers], Integers]
@@ -160,3 +161,13 @@ def _levels_mm(faces_mm: Floats, radius_mm: float) -> Floats:
 def _fill(bottoms_mm: Floats, tops_mm: Floats, low_mm: float, high_mm: float) -> bool:
     """Whether the slabs leave no gap between two heights."""
     return bool((np.append(bottoms_mm, high_mm) - np.append(low_mm, tops_mm) <= SAME_POSITION_MM).all())
+
+
+def inside(shape: Shape, points_mm: Floats) -> NDArray[np.bool_]:
+    if not isinstance(shape, Mask):
+        return within(points_mm, shape, np.empty((0, 3)))
+    filled = np.zeros(shape.grid.shape_zyx, bool)
+    filled.flat[shape.voxels] = True
+    axes = zip(shape.grid.axes_xyz, points_mm.T, strict=True)
+    x, y, z = (np.searchsorted(voxel_edges_mm(axis), mm) for axis, mm in axes)
+    return np.pad(filled, 1)[z, y, x]
