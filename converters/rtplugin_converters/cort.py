@@ -13,11 +13,12 @@ from scipy import sparse
 from rtplugin_converters.blocks import BYTES_PER_ENTRY, checked_block, renumbered, side_by_side
 from rtplugin_converters.case import Beam, Case, Influence, Structure
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.folder import Folder, read_text
+from rtplugin_converters.folder import Folder
 from rtplugin_converters.geometry import Floats, Grid, Integers, Mask
 from rtplugin_converters.matlab import Value, load
 from rtplugin_converters.memory import require_memory
 from rtplugin_converters.part import Part, listed, role_of, with_unique_names
+from rtplugin_converters.text import read_text
 
 GRID_FILE = re.compile(r"CTVOXEL_INFO.*\.txt", re.IGNORECASE)
 STRUCTURE_FILE = re.compile(r"(.*)_VOILIST\.mat", re.IGNORECASE)

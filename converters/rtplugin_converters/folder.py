@@ -1,6 +1,5 @@
 """Formats that are a folder of files with fixed names."""
 
-import json
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -32,10 +31,3 @@ class Folder:
         for path in self._files.values():
             if match := pattern.fullmatch(path.name):
                 yield match, path
-
-
-def read_text(path: Path, most_bytes: int = -1) -> str:
-    """For files of labels and numbers, in UTF-8, -16 or -32. A byte of any other code page is no digit."""
-    with path.open("rb") as stream:
-        data = stream.read(most_bytes)
-    return data.decode(json.detect_encoding(data), errors="replace").lstrip("\ufeff").rstrip("\x1a")

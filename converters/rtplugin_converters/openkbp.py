@@ -13,10 +13,11 @@ from scipy import sparse
 from rtplugin_converters.blocks import checked_block, renumbered, side_by_side
 from rtplugin_converters.case import Beam, Case, Influence, Structure
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.folder import Folder, read_text
+from rtplugin_converters.folder import Folder
 from rtplugin_converters.geometry import Floats, Grid, Integers, Mask, Volume
 from rtplugin_converters.memory import require_memory
 from rtplugin_converters.part import Part, role_of, with_unique_names
+from rtplugin_converters.text import read_text
 
 SIDE = 128  # voxels
 CT_OF_WATER = 1000  # the files do not say; fat and muscle peak near 915 and 1040

@@ -4,14 +4,13 @@ The owner holds a lock on a file inside, which the system releases however the p
 """
 
 import errno
-import os
 import secrets
 import shutil
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+
+from filelock import BaseFileLock, FileLock, Timeout
 
 _LOCK, CONTENT = "lock", "content"
 _DIGITS = 12
@@ -25,7 +24,7 @@ def scratch(parent: Path, prefix: str, mode: int = 0o777) -> Iterator[Path]:
         try:
             with locked(folder, mode) as is_ours:
                 if is_ours:
-                    (folder / CONTENT).mkdir()
+                    (folder / CONTENT).mkdir(mode)
                     yield folder / CONTENT
                     return
         finally:
@@ -55,36 +54,27 @@ def locked(folder: Path, mode: int = 0o777, by_default: bool = True) -> Iterator
 
     It is made if need be, and removed afterwards if it is empty.
     """
-    path, is_ours = folder / _LOCK, False
+    lock, is_ours = FileLock(folder / _LOCK, blocking=False), False
     with suppress(FileExistsError):
         folder.mkdir(mode)
-    stream = None
-    with suppress(FileNotFoundError):  # its owner has just removed it
-        stream = None if folder.is_symlink() or path.is_symlink() else path.open("ab")
     try:
-        yield (is_ours := stream is not None and _lock(stream, path, by_default))
+        yield (is_ours := not folder.is_symlink() and _acquire(lock, by_default))
     finally:
-        if stream and sys.platform == "win32":  # where a file that anyone has open cannot be deleted
-            stream.close()
         if is_ours:
-            with suppress(OSError):
-                path.unlink()
-        if stream:
-            stream.close()
+            with suppress(OSError):  # on Windows, the release deletes it
+                (folder / _LOCK).unlink()
+        lock.release()
         with suppress(OSError):
             folder.rmdir()
 
 
-def _lock(stream: BinaryIO, path: Path, by_default: bool) -> bool:
+def _acquire(lock: BaseFileLock, by_default: bool) -> bool:
     try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(stream.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        return os.path.samestat(os.fstat(stream.fileno()), path.stat())  # or its last owner has deleted it
+        lock.acquire()
+    except (Timeout, FileNotFoundError):  # it has an owner, or that has just removed the folder
+        return False
     except OSError as error:
-        return by_default and error.errno in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+        if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP):
+            raise
+        return by_default
+    return True

@@ -1,28 +1,18 @@
 """Read a file that a person typed, however their editor or spreadsheet saved it."""
 
-import codecs
 import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from rtplugin.protocol.code_pages import decoded
 from rtplugin.protocol.messages import blaming
 from rtplugin.protocol.sheet import COMPARISON, SHEET
 from rtplugin.protocol.workbook import sheets_of
 from rtplugin_converters.errors import InputError
+from rtplugin_converters.text import decoded
 
 MAX_BYTES = 1_000_000
 _XLSX, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-
-# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_MARKED_ENCODINGS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 
 
 class Typed(NamedTuple):
@@ -45,16 +35,13 @@ def read_typed(path: Path, is_table: Callable[[str], bool]) -> Typed:
     if data.startswith(_XLSX):
         with blaming(str(path)):
             return _workbook(sheets_of(path), is_table)
-    try:
-        text, encoding = _decode(data)
-    except UnicodeDecodeError:
-        text, encoding = "\0", ""
+    text, encoding = decoded(data)
     if "\0" in text or len(data) > MAX_BYTES:
         raise InputError(
             f"{path}: this is not a text file of at most 1 MB. "
             "Check that it is the right file, and save it as plain text in UTF-8."
         )
-    return Typed(re.sub(r"\r{1,2}\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a")), encoding)
+    return Typed(re.sub(r"\r{1,2}\n|\r", "\n", text), encoding)
 
 
 def _workbook(sheets: dict[str, str], is_table: Callable[[str], bool]) -> Typed:
@@ -65,17 +52,3 @@ def _workbook(sheets: dict[str, str], is_table: Callable[[str], bool]) -> Typed:
         if name not in tables and re.search(COMPARISON, text)
     )
     return Typed("".join(f"{SHEET}{name}\n{text}" for name, text in tables.items()), "", warnings)
-
-
-def _decode(data: bytes) -> tuple[str, str]:
-    for mark, encoding in _MARKED_ENCODINGS.items():
-        if data.startswith(mark):
-            return data.decode(encoding), ""
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le"), ""
-    try:
-        return data.decode(), ""
-    except UnicodeDecodeError:
-        if b"\0" in data:  # such as a matrix, whose code page would take a second to guess
-            raise
-        return decoded(data)

@@ -13,8 +13,8 @@ from pydantic.alias_generators import to_pascal
 
 from rtplugin_converters.case import DENSEST, Role, Structure
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.folder import read_text
 from rtplugin_converters.images.files import data_file, stem_of, suffix_of
+from rtplugin_converters.text import read_text
 
 Colour = tuple[int, int, int]
 Byte = Annotated[int, Field(ge=0, le=255)]
@@ -119,7 +119,7 @@ def labels_in(path: Path) -> list[Label]:
     ):
         return []
     try:
-        rows = _json_rows(_json(path)) if path.suffix.lower() == ".json" else _text_rows(_text(path))
+        rows = _json_rows(_json(path)) if path.suffix.lower() == ".json" else _text_rows(read_text(path))
         return [label for label in map(_label, rows) if any(label.values)]
     except (ValueError, csv.Error, RecursionError):
         return []
@@ -130,14 +130,9 @@ def _is_sidecar(path: Path) -> bool:
     return isinstance(content, dict) and "Modality" in content and "labels" not in content
 
 
-def _text(path: Path) -> str:
-    text = read_text(path, MOST_TABLE_BYTES)
-    return path.read_bytes()[:MOST_TABLE_BYTES].decode("cp1252", "replace") if "\ufffd" in text else text
-
-
 def _json(path: Path) -> object:
     try:
-        return json.loads(_text(path))
+        return json.loads(read_text(path, MOST_TABLE_BYTES))
     except (ValueError, RecursionError):
         return None
 

@@ -6,7 +6,7 @@ from typing import Annotated, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, TypeAdapter, ValidationError
 
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.folder import read_text
+from rtplugin_converters.text import read_text
 
 Count = Annotated[int, Field(ge=2, le=100_000)]
 T = TypeVar("T")

@@ -10,13 +10,14 @@ import numpy as np
 
 from rtplugin_converters.case import Case, Influence, Lookup, Structure
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.folder import Folder, read_text
+from rtplugin_converters.folder import Folder
 from rtplugin_converters.geometry import Grid, Mask, Volume
 from rtplugin_converters.memory import require_memory
 from rtplugin_converters.part import Part, listed, role_of, with_unique_names
 from rtplugin_converters.portpy.arrays import find_array
 from rtplugin_converters.portpy.beams import BEAM_FILE, choose_beams, read_matrix
 from rtplugin_converters.portpy.metadata import Criteria, Ct, Roi, Voxels, parse
+from rtplugin_converters.text import read_text
 
 PATIENT_FILE = re.compile(
     r"(CT|StructureSet|OptimizationVoxels)_(MetaData\.json|Data\.h5)|PlannerBeams\.json",

@@ -170,23 +170,22 @@ NAMES = {
 
 
 @pytest.mark.parametrize(
-    "template", ["ROI,Goal\n{},Dmax <= 9 Gy", '[structures."{}"]\ngoals = "Dmax <= 9 Gy"']
+    ("heading", "row"),
+    [("ROI,Goal\n", "{},Dmax <= 9 Gy\n"), ("", '[structures."{}"]\ngoals = "Dmax <= 9 Gy"\n')],
 )
-def test_one_name_tells_the_code_page(tmp_path, template):
-    typed = [(page, name) for pages, names in NAMES.items() for page in pages for name in names]
-    read = []
-    for page, name in typed:
-        (tmp_path / "p").write_bytes(template.format(name).encode(page))
-        read.append((page, as_protocol(tmp_path / "p").structures[0].name))
-    assert read == typed
+def test_several_names_tell_the_code_page(tmp_path, heading, row):
+    for pages, names in NAMES.items():
+        for page in (*pages, "utf-8", "utf-16-be"):
+            (tmp_path / "p").write_bytes((heading + "".join(map(row.format, names))).encode(page))
+            assert [each.name for each in as_protocol(tmp_path / "p").structures] == names
 
 
 def test_a_name_that_is_not_found_names_the_encoding(tmp_path):
     (tmp_path / "g.csv").write_bytes("ROI,Goal\n脊髓,Dmean ≥ 9 Gy".encode("gbk"))
-    with pytest.raises(InputError, match=r"脊髓.* encoding was taken to be GBK"):
+    with pytest.raises(InputError, match=r"脊髓.* encoding was taken to be gb18030"):
         rtplugin.optimize(tiny_case(T=[[1]]), tmp_path / "g.csv")
     (tmp_path / "c.csv").write_bytes("Input\nИванов".encode("cp866"))
-    with pytest.raises(InputError, match=r"Иванов.* encoding was taken to be CP866"):
+    with pytest.raises(InputError, match=r"Иванов.* encoding was taken to be cp866"):
         read_manifest(tmp_path / "c.csv")
 
 
@@ -247,7 +246,7 @@ def test_a_dash_stands_for_no_goal_or_no_limit():
 def test_a_table_with_other_headings_is_still_the_protocol_and_its_encoding_is_named(tmp_path):
     (path := tmp_path / "g.csv").write_bytes("器官,目标\n脊髓,Dmax < 45 Gy\n".encode("gbk"))
     assert protocol_apart([tmp_path, path], None) == ([tmp_path], path)
-    with pytest.raises(InputError, match=r"no row names the columns.*GBK"):
+    with pytest.raises(InputError, match=r"no row names the columns.*gb18030"):
         as_protocol(path)
 
 
