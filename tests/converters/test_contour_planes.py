@@ -355,3 +355,55 @@ def test_a_slice_that_is_missing_within_a_part_gets_a_warning(ct, tmp_path, shif
 
 def test_three_wide_contours_make_a_step(volume_cc, ct):
     assert volume_cc([box(0, 0, 60, 10, z) for z in (0, 15, 30)], ct) == pytest.approx(27)
+
+
+@pytest.mark.parametrize(
+    ("planes_mm", "fine_from_mm", "with_ptv"),
+    [([6, 9], 0, True), ([6, 9, 24], 0, True), ([6], 0, True), ([66, 69], 0, True), ([6, 9], 0.5, False)],
+)
+def test_an_unrelated_fine_roi_thins_no_other(volume_cc, planes_mm, fine_from_mm, with_ptv):
+    fine = ("Fine", [box(40, 0, 45, 5, fine_from_mm + z) for z in range(30)])
+    ptv = ("PTV", [box(0, 30, 9, 35, z) for z in SLICES_MM])
+    found_cc = volume_cc([box(0, 0, 20, 12, z) for z in planes_mm], others=[fine, *[ptv] * with_ptv])
+    assert found_cc == pytest.approx(0.72 * len(planes_mm))
+
+
+def test_two_planes_keep_the_step_of_the_other_rois_on_a_finer_ct(volume_cc, ct):
+    ptv = ("PTV", [box(0, 30, 9, 35, z) for z in SLICES_MM[::2]])
+    assert volume_cc([box(0, 0, 20, 12, z) for z in (3, 9)], ct, others=[ptv]) == pytest.approx(2.88)
+
+
+@pytest.mark.parametrize("with_ct", [True, False])
+@pytest.mark.parametrize(
+    "planes_mm", [(0, 6, 15, 21, 33), (0, 1, 2, 3, 7, 12, 15.5), (0, 2, 4, 9, 11, 18, 20)]
+)
+def test_the_slabs_of_irregular_planes_meet(volume_cc, ct, planes_mm, with_ct):
+    first, *_, last = np.diff(planes_mm)
+    found_cc = volume_cc([box(0, 0, 20, 12, z) for z in planes_mm], *[ct] * with_ct)
+    assert found_cc == pytest.approx(0.24 * (planes_mm[-1] + (first + last) / 2))
+
+
+def test_a_slice_that_is_skipped_in_an_uneven_ct_stays_empty(volume_cc, tmp_path):
+    ct = write_ct(tmp_path, slices_mm=[-2, 0, 2, 5, 7, 10, 15, 20])
+    found_cc = volume_cc([box(0, 0, 20, 12, z) for z in (0, 2, 7, 10, 15)], ct)
+    assert found_cc == pytest.approx(0.24 * (18.5 - 2.5))
+
+
+@settings(max_examples=25)
+@example(0.31, 0)
+@given(st.floats(0.28, 0.7), st.integers(0, 1000))
+def test_a_fine_step_with_one_noisy_decimal_keeps_its_holes(volume_cc, step_mm, seed):
+    random = np.random.default_rng(seed)
+    contours = [
+        box(*sides, round(z + random.uniform(-0.04, 0.04), 1))
+        for z in 7.03 + step_mm * np.arange(20)
+        for sides in ((0, 0, 20, 12), (1, 2, 19, 11))
+    ]
+    assert volume_cc(contours) == pytest.approx(0.078 * 20 * step_mm, rel=0.03)
+
+
+@pytest.mark.parametrize("planes_mm", [(0, 0.3), (0, 0.2, 0.4)])
+def test_a_very_thin_stack_is_not_one_plane(volume_cc, planes_mm):
+    other = ("on every slice", [box(0, 0, 5, 5, z) for z in SLICES_MM])
+    found_cc = volume_cc([box(0, 0, 20, 12, z) for z in planes_mm], others=[other])
+    assert found_cc == pytest.approx(0.24 * planes_mm[1] * len(planes_mm))

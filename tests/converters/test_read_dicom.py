@@ -100,7 +100,7 @@ def test_even_odd_fill(tmp_path, contours, area_mm2, warns):
         ([1.6, 4.1], (-0.25, 4.75), "moved"),
         ([0, 0.5, 1, 1.5], (-0.25, 1.75), "own spacing"),
         ([3.5, 6, 8.5], (2.25, 9.75), "own spacing"),
-        ([-4, 1, 6], (-6.5, 8.5), "skip slices evenly"),
+        ([-4, 1, 6], (-6.5, 8.5), "skip slices, and keep"),
     ],
 )
 def test_contours_off_the_slices_are_kept_and_reported(tmp_path, planes_mm, ends_mm, remark):

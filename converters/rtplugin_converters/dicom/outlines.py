@@ -15,10 +15,12 @@ from rtplugin_converters.dicom.files import PARSER_ERRORS, DicomFile, numbers
 from rtplugin_converters.dicom.fill import even_odd, fill, overlap_partly
 from rtplugin_converters.dicom.planes import (
     GAP,
+    ROUNDING_MM,
     SAME_PLANE_MM,
     SCATTER_MM,
     WIDE_SCATTER_MM,
     joined_planes,
+    on_fine_lattices,
     plane_numbers,
 )
 from rtplugin_converters.dicom.tilted_contours import AXIAL, plane_axes
@@ -26,9 +28,10 @@ from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import Floats, Integers
 
 CLOSED = ("CLOSED_PLANAR", "CLOSEDPLANAR_XOR")
-FLAT_MM = 0.3  # allows for coordinates with one decimal, and for noise in the cosines across a body
+FLAT_MM = 0.31  # allows for coordinates with one decimal, and for noise in the cosines across a body
 NEARLY_PARALLEL = 0.997  # a cosine; small contours are flat in almost any direction
 LARGE = 0.7  # of the largest area in a plane
+SAME_AREA = 0.9  # the share that the ends of a thin stack have in common
 UNEVEN_MM = 0.11  # more than one decimal can make of an even step
 NOTABLE = 0.005  # of the area of all planes
 
@@ -47,7 +50,13 @@ class Outlines:
 
     @cached_property
     def _numbers(self) -> Integers:
-        return plane_numbers(self.depths_mm, self.scatter_mm)
+        numbers = plane_numbers(self.depths_mm, self.scatter_mm)
+        if numbers.any() or np.ptp(self.depths_mm) <= ROUNDING_MM:
+            return numbers
+        # What is thinner than a plane's scatter is still a stack if its ends lie over each other.
+        apart = plane_numbers(self.depths_mm, SAME_PLANE_MM)
+        ends = [shapely.union_all(np.array(self.areas)[apart == end]) for end in (0, apart.max())]
+        return apart if (ends[0] & ends[1]).area >= SAME_AREA * shapely.area(ends).max() else numbers
 
     @cached_property
     def _planes(self) -> list[list[int]]:
@@ -103,6 +112,25 @@ class Outlines:
         ones, others = shapely.STRtree(lone).query(lone, "intersects")
         overlap = (ones != others) & ~shapely.touches(lone[ones], lone[others])
         return self._is_notable(lone[np.unique(ones[overlap])])
+
+    def on_fine_planes(self) -> "Outlines":
+        """Under a fine step, rounding parts a hole from its plane, and makes some steps look like gaps."""
+        even = (replace(self, depths_mm=depths_mm) for depths_mm in on_fine_lattices(self.depths_mm))
+        # Contours that are alike would count as copies if they met on one plane.
+        whole = [one for one in even if sum(map(len, one._planes)) >= sum(map(len, self._planes))]
+        return min([*whole, self], key=lambda one: (one._roughness, one._unevenness)) if whole else self
+
+    @property
+    def _unevenness(self) -> float:
+        gaps_mm = np.diff(self.planes_mm)
+        return float(np.abs(gaps_mm / np.median(gaps_mm) - 1).sum().round(3)) if len(gaps_mm) else np.inf
+
+    @property
+    def _roughness(self) -> float:
+        """The share of the area that changes from plane to plane. Contours on wrong planes raise it."""
+        areas = self.plane_areas
+        changed = shapely.area(shapely.symmetric_difference(areas[:-1], areas[1:])).sum()
+        return float(changed / total) if (total := shapely.area(areas).sum()) else np.inf
 
     def with_holes_on_planes(self) -> "Outlines":
         """Holes that lie off their planes make planes of their own, each closer to the same neighbour."""
@@ -203,7 +231,10 @@ def read_outlines(contours: Sequence[Dataset], ct_normal: Floats, file: DicomFil
         return None
     is_xor = CLOSED[1] in map(kind_of, contours)
     outlines = Outlines(normal, _depths_mm(lines, normal)[filled], list(areas[filled]), SAME_PLANE_MM, is_xor)
-    return replace(outlines.with_holes_on_planes(), scatter_mm=WIDE_SCATTER_MM)
+    outlines = outlines.with_holes_on_planes()
+    if all(np.abs(line[:, 2] - line[:, 2].round(1)).max() < 1e-4 for line in lines):
+        outlines = outlines.on_fine_planes()
+    return replace(outlines, scatter_mm=WIDE_SCATTER_MM)
 
 
 def kind_of(contour: Dataset) -> str:

@@ -1,6 +1,6 @@
 """Which contours share a plane, and how thick each plane is. DICOM says neither."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,11 +11,16 @@ from rtplugin_converters.geometry import Floats, Integers, voxel_edges_mm
 
 SAME_PLANE_MM = 0.02
 ROUNDING_MM = 0.15  # positions are written with as little as one decimal
+OFF_SLICE_MM = 0.2
 SCATTER_MM = 0.45  # the most within a plane, since slices of 0.5 mm are common
 WIDE_SCATTER_MM = 1.0  # the most if three planes show it, and so more than the tips of a structure
 SCATTER = 0.3  # the most within a plane, as a share of the step
 WIDE_STEP_MM = 10.0  # a wider one counts only if four planes keep it, or three that are wider still
 WIDEST_STEP_MM = 20.0  # unless the contours are wider still
+THICKEST_SLICE_MM = 5.0  # of a planning CT
+FINE_STEPS_MM = (0.2, 0.75)  # of which one decimal is a large share
+LONGEST_FINE_MM = 1000.0
+MOST_LATTICES = 3
 GAP = 1.6  # in steps; one that is rounded may be 1.5 times another
 
 
@@ -42,10 +47,35 @@ def plane_numbers(depths_mm: Floats, scatter_mm: float) -> Integers:
     return (starts.cumsum() - 1)[np.argsort(order)]
 
 
+def on_fine_lattices(depths_mm: Floats) -> Iterator[Floats]:
+    """The depths on fine, even planes from which they may have been rounded, the likeliest first."""
+    from_mm, bin_mm = depths_mm - depths_mm.min(), 0.01
+    gaps_mm = np.diff(np.unique(depths_mm))
+    if not 2 * FINE_STEPS_MM[0] < from_mm.max() < LONGEST_FINE_MM or np.ptp(gaps_mm) <= SAME_PLANE_MM:
+        return
+    if np.quantile(gaps_mm, 0.75) > FINE_STEPS_MM[1]:
+        return
+    counts = np.bincount(np.round(from_mm / bin_mm).astype(int))
+    size = 2 ** (len(counts).bit_length() + 5)
+    spectrum, per_mm = np.fft.rfft(counts, size), np.fft.rfftfreq(size, bin_mm)
+    heights = np.abs(spectrum) * (per_mm * FINE_STEPS_MM[0] <= 1) * (per_mm * FINE_STEPS_MM[1] >= 1)
+    peaks = np.flatnonzero((heights > np.roll(heights, 1)) & (heights >= np.roll(heights, -1)))
+    for peak in peaks[np.argsort(-heights[peaks])[:MOST_LATTICES]]:
+        numbers = np.round(from_mm * per_mm[peak] + np.angle(spectrum[peak]) / (2 * np.pi))
+        even_mm = np.polyval(np.polyfit(numbers, depths_mm, 1), numbers) if np.ptp(numbers) else np.inf
+        if np.abs(even_mm - depths_mm).max() <= ROUNDING_MM:
+            yield np.asarray(even_mm)
+
+
 def usual_step_mm(stacks: Sequence[Floats]) -> float | None:
     """The usual distance between neighbours in some stacks of rising positions."""
     steps = np.concatenate([np.empty(0), *map(np.diff, stacks)])
-    return _lower_median(steps) if len(steps) else None
+    return lower_median(steps) if len(steps) else None
+
+
+def lie_on(planes_mm: Floats, slices_mm: Floats) -> bool:
+    above = np.searchsorted(slices_mm, planes_mm - OFF_SLICE_MM).clip(max=len(slices_mm) - 1)
+    return bool(np.abs(slices_mm[above] - planes_mm).max() <= OFF_SLICE_MM)
 
 
 def on_slices(planes_mm: Floats, slices_mm: Floats, joined: NDArray[np.bool_]) -> Floats | None:
@@ -72,13 +102,13 @@ def joined_planes(planes_mm: Floats, areas: Sequence[shapely.Geometry], step_mm:
     possible = is_usual | is_squat
     if not possible.any():
         return possible
-    own_mm = _lower_median(gaps_mm[is_usual if is_usual.any() else possible])
+    own_mm = lower_median(gaps_mm[is_usual if is_usual.any() else possible])
     joined = gaps_mm < GAP * (own_mm if own_mm < GAP * step_mm else step_mm)
 
     # A wider step counts if it repeats. Where it is a whole number of slices, it may as well be a row of
     # gaps, as between seeds, so the contours must also lie over each other, or lean by at most 45 degrees.
-    runs = np.cumsum(~_alike(gaps_mm, np.append(0, gaps_mm[:-1])))
-    is_own = _alike(gaps_mm, own_mm)
+    runs = np.cumsum(~alike(gaps_mm, np.append(0, gaps_mm[:-1])))
+    is_own = alike(gaps_mm, own_mm)
     whole_slices = np.abs(gaps_mm - step_mm * np.round(gaps_mm / step_mm)) <= ROUNDING_MM
     fewest = np.where(is_own, 1 + whole_slices, 3)
     fewest = np.where(gaps_mm > WIDE_STEP_MM + ROUNDING_MM, 3 - (is_own & is_squat), fewest)
@@ -93,16 +123,29 @@ def joined_planes(planes_mm: Floats, areas: Sequence[shapely.Geometry], step_mm:
     return joined
 
 
+def irregular_steps(planes_mm: Floats, areas: Sequence[shapely.Geometry]) -> NDArray[np.bool_]:
+    """Where planes keep no even step, a wide distance between two that overlap is no sign of a gap."""
+    if len(gaps_mm := np.diff(planes_mm)) < 2:
+        return np.zeros(len(gaps_mm), bool)
+    is_finest = alike(gaps_mm, gaps_mm.min())
+    finest_mm = gaps_mm[is_finest].mean()
+    widest_mm = np.clip(2 * lower_median(gaps_mm), WIDE_STEP_MM, WIDEST_STEP_MM) + ROUNDING_MM
+    are_near = (gaps_mm <= widest_mm) & shapely.intersects(areas[:-1], areas[1:])
+    others_mm = gaps_mm[are_near & ~is_finest]
+    is_even = alike(others_mm, finest_mm * np.round(others_mm / finest_mm)).all()
+    return are_near & (len(others_mm) > 1 and not is_even)
+
+
 def by_spacing(planes_mm: Floats, joined: NDArray[np.bool_], step_mm: float) -> Floats:
     """Rows of (z, bottom, top): slabs meet halfway, and reach half a step past an end or into a gap."""
     gaps_mm = np.diff(planes_mm)
     steps_mm = gaps_mm[joined]
     if len(steps_mm):
-        step_mm = float(steps_mm[_alike(steps_mm, _lower_median(steps_mm))].mean())
+        step_mm = float(steps_mm[alike(steps_mm, lower_median(steps_mm))].mean())
     open_mm = np.concatenate([[np.inf], gaps_mm, [np.inf]])
     known_mm = np.pad(np.where(joined, gaps_mm, 0), 1)
     own_mm = np.maximum(known_mm[:-1], known_mm[1:])
-    own_mm = np.where((own_mm == 0) | _alike(own_mm, step_mm), step_mm, own_mm)
+    own_mm = np.where((own_mm == 0) | alike(own_mm, step_mm), step_mm, own_mm)
     below_mm, above_mm = (
         np.where(known_mm[side] > 0, known_mm[side], np.minimum(own_mm, open_mm[side]))
         for side in (slice(-1), slice(1, None))
@@ -110,9 +153,9 @@ def by_spacing(planes_mm: Floats, joined: NDArray[np.bool_], step_mm: float) -> 
     return np.column_stack([planes_mm, planes_mm - below_mm / 2, planes_mm + above_mm / 2])
 
 
-def _alike(steps_mm: Floats, others_mm: Floats | float) -> NDArray[np.bool_]:
+def alike(steps_mm: Floats, others_mm: Floats | float) -> NDArray[np.bool_]:
     return np.abs(steps_mm - others_mm) <= np.maximum(ROUNDING_MM, 0.05 * steps_mm)
 
 
-def _lower_median(values: Floats) -> float:
+def lower_median(values: Floats) -> float:
     return float(np.quantile(values, 0.5, method="lower"))

@@ -15,19 +15,21 @@ from rtplugin_converters.case import Role, Structure, Unusable
 from rtplugin_converters.dicom.files import PARSER_ERRORS, DicomFile, parsing
 from rtplugin_converters.dicom.outlines import Outlines, UnusableError, read_outlines
 from rtplugin_converters.dicom.planes import (
-    ROUNDING_MM,
+    OFF_SLICE_MM,
     SCATTER,
     WIDE_STEP_MM,
     Slicing,
     by_spacing,
+    irregular_steps,
     joined_planes,
+    lie_on,
     on_slices,
-    usual_step_mm,
 )
+from rtplugin_converters.dicom.spacing import Spacing
 from rtplugin_converters.dicom.tilted_contours import AXIAL, axial_slabs
 from rtplugin_converters.dicom.voxel_masks import is_marked
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.geometry import Contours, Floats, Slab
+from rtplugin_converters.geometry import Contours, Slab
 from rtplugin_converters.part import listed, role_of, with_unique_names
 from rtplugin_converters.sampling.slabs import combined
 
@@ -36,7 +38,6 @@ ROLES: dict[str, Role] = {
     **dict.fromkeys(("ORGAN", "OAR", "AVOIDANCE"), "organ"),
     "EXTERNAL": "body",
 }
-OFF_SLICE_MM = 0.2
 AGAIN = "Export the structure set again."
 
 
@@ -65,18 +66,14 @@ def read_structures(
                     raise UnusableError("lies in another frame of reference")
                 outlines[index] = read_outlines(contours[index], slicing.normal if slicing else AXIAL, file)
 
-        step_mm = usual_step_mm([slicing.depths_mm] if slicing else []) or usual_step_mm(
-            [one.planes_mm for one in outlines.values() if one]
-        )
-        implied = None if slicing else _uneven_slicing([one for one in outlines.values() if one], step_mm)
+        spacing = Spacing([one for one in outlines.values() if one], slicing)
         structures: list[Structure] = []
         remarks: dict[str, list[str]] = {}
         for index, own in outlines.items():
             with _leaving_out(index, causes):
-                drawn_on = (
-                    implied if own and implied and _lie_on(own.planes_mm, implied.depths_mm) else slicing
-                )
-                shape, notes = _shape(own, contours[index], drawn_on, step_mm, is_marked(rois[index]))
+                is_mask = is_marked(rois[index])
+                drawn_on, step_mm = spacing.of(own, is_mask) if own else (None, None)
+                shape, notes = _shape(own, contours[index], drawn_on, step_mm, is_mask)
                 structures.append(replace(listing[index], shape=shape))
                 for note in notes:
                     remarks.setdefault(note, []).append(f"'{listing[index].name}'")
@@ -89,21 +86,6 @@ def read_structures(
     warnings += [f"{note}: {listed(affected)}." for note, affected in remarks.items()]
     warnings += renamed
     return tuple(structures), left_out
-
-
-def _uneven_slicing(outlines: Sequence[Outlines], step_mm: float | None) -> Slicing | None:
-    """With no CT, the ROI with the most planes shows where the slices change their thickness."""
-    most = max(outlines, key=lambda one: len(one.planes_mm), default=None)
-    if not (most and step_mm) or len(steps_mm := np.diff(most.planes_mm)) < 2:
-        return None
-    is_uneven = np.ptp(steps_mm) > SCATTER * steps_mm.min() + ROUNDING_MM
-    if is_uneven and joined_planes(most.planes_mm, most.plane_areas, step_mm).all():
-        return Slicing(most.normal, most.planes_mm)
-    return None
-
-
-def _lie_on(planes_mm: Floats, slices_mm: Floats) -> bool:
-    return bool(np.abs(planes_mm[:, None] - slices_mm).min(axis=1).max() <= OFF_SLICE_MM)
 
 
 @contextmanager
@@ -206,12 +188,16 @@ def _stack(
     slices_mm = slicing.depths_mm if slicing and np.array_equal(slicing.normal, outlines.normal) else None
     # The slices that a mask of ours skips are empty, however evenly it skips them.
     joined = np.diff(planes_mm) < 1.5 * step_mm if is_mask else joined_planes(planes_mm, areas, step_mm)
+    # Those of an ROI that is drawn from slice to slice are empty too, however uneven the slices are.
+    is_on = slices_mm is not None and lie_on(planes_mm, slices_mm)
+    places = np.searchsorted(slices_mm, planes_mm - OFF_SLICE_MM) if slices_mm is not None and is_on else []
+    if not is_mask and 1 not in np.diff(places):
+        joined |= irregular_steps(planes_mm, areas)
     levels_mm = None if slices_mm is None else on_slices(planes_mm, slices_mm, joined)
     if levels_mm is None:
         levels_mm = by_spacing(planes_mm, joined, step_mm)
         if slices_mm is not None:
-            is_on = _lie_on(planes_mm, slices_mm)
-            how = "skip slices evenly" if is_on else "lie between or beyond the CT slices"
+            how = "skip slices" if is_on else "lie between or beyond the CT slices"
             notes.append(f"Contours {how}, and keep their own spacing, in")
     elif np.abs(levels_mm[:, 0] - planes_mm).max() > OFF_SLICE_MM:
         notes.append("Contours were moved to the nearest CT slice in")
