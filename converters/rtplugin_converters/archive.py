@@ -1,5 +1,6 @@
 """Zip archives, unpacked into a scratch folder that messages never mention."""
 
+import errno
 import re
 import shutil
 import struct
@@ -10,12 +11,13 @@ from tempfile import gettempdir
 from zipfile import ZIP_DEFLATED, ZIP_STORED, BadZipFile, ZipFile, ZipInfo
 
 from rtplugin_converters import limits
-from rtplugin_converters.errors import InputError
-from rtplugin_converters.scratch import scratch, sweep
+from rtplugin_converters.errors import InputError, TemporaryFolderError
+from rtplugin_converters.scratch import scratch, sweep, writing_temporarily
 
 BY_HAND = "Unpack it yourself, and give the folder."
 _PREFIX = "rtplugin-unpacked-"
 _ENCRYPTED = 0x1
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _ZIP_ERRORS = (
     BadZipFile,
     zlib.error,
@@ -53,12 +55,14 @@ class Archives(ExitStack):
         """`within` counts the archives that hold this one. They share the outermost one's allowance."""
         limits.require_at_most(within + 1, limits.DEEPEST_ARCHIVE, archive, "levels of archives", BY_HAND)
         if not within:
-            sweep_unpacked()
             self._bytes_left = limits.expanded_bytes(archive.stat().st_size)
-        folder = self.enter_context(scratch(Path(gettempdir()), _PREFIX, 0o700)) / archive.name
-        folder.mkdir()
+        with writing_temporarily():
+            if not within:
+                sweep_unpacked()
+            folder = self.enter_context(scratch(Path(gettempdir()), _PREFIX, 0o700)) / archive.name
+            folder.mkdir()
         self._origins[folder] = archive
-        with archive.open("rb") as stream:
+        with archive.open("rb") as stream, writing_temporarily():
             try:
                 with ZipFile(stream) as packed:
                     members = [member for member in packed.infolist() if not member.filename.endswith("/")]
@@ -72,6 +76,8 @@ class Archives(ExitStack):
             except InputError:
                 raise
             except _ZIP_ERRORS as error:
+                if isinstance(error, OSError) and error.errno in _NO_ROOM:
+                    raise
                 raise InputError(f"{archive} is cut short or damaged. Copy or pack it again.") from error
         return folder
 
@@ -93,8 +99,9 @@ class Archives(ExitStack):
         limits.require_at_most(size, self._bytes_left, archive, "bytes once unpacked", BY_HAND)
         self._bytes_left -= size
         if size > shutil.disk_usage(folder).free:
-            raise InputError(
-                f"{archive} holds {size / 1e9:.1f} GB, too much for the temporary folder. {BY_HAND}"
+            raise TemporaryFolderError(
+                f"{archive} holds {size / 1e6:,.1f} MB, too much for the temporary folder {gettempdir()}. "
+                "Free some space there, or set TMPDIR to another folder."
             )
 
 

@@ -4,21 +4,23 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from rtplugin_converters.case import Case, DicomOrigin, Scattered
-from rtplugin_converters.dicom.origin import ANOTHER_PATIENT, is_other_patient
+from rtplugin_converters.dicom.origin import patient_in
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.geometry import Mask
 from rtplugin_converters.overlap import (
     check_images,
     check_overlap,
     check_same_anatomy,
     check_same_ct,
-    require_position,
 )
 from rtplugin_converters.part import GIVEN, Part, listed
+from rtplugin_converters.patient import require_one_patient
+from rtplugin_converters.ripple import without_ripple
 from rtplugin_converters.stored import StoredProblem, StoredRegion
 
 
 def merge(parts: Sequence[Part]) -> Case:
+    headers = [(part.label, patient_in(part.case.dicom.header)) for part in parts if part.case.dicom]
+    require_one_patient([*(stated for part in parts for stated in part.patients), *headers])
     warnings = [warning for part in parts for warning in part.case.warnings]
     matrix = _choose([part for part in parts if part.case.influence], "dose-influence matrix", warnings)
     ct = _choose([part for part in parts if part.case.ct], "CT", warnings)
@@ -32,16 +34,13 @@ def merge(parts: Sequence[Part]) -> Case:
     if matrix.case.influence:
         warnings += check_overlap(matrix.case.influence, matrix.label, anatomy, ct)
     warnings += check_same_ct(matrix, ct) + check_same_anatomy(matrix, anatomy)
-    masks = anatomy.case.structures if anatomy.original == GIVEN else ()
+    masks = anatomy.case.structures if anatomy.original == GIVEN else anatomy.further
     warnings += check_images(ct, masks, dose.case.dose if dose.original == GIVEN else None)
-    grids = [part.grid for part in (matrix.case.influence, ct.case.ct) if part]
-    for one in masks:
-        if isinstance(one.shape, Mask):
-            require_position(f"The mask '{one.name}'", one.shape.grid, grids)
     problem = _problem(matrix, anatomy, warnings)
     origin = _origin([part for part in parts if _is_more_than_a_dose(part)] or parts, anatomy)
-    if origin and dose.case.dicom and is_other_patient(dose.case.dicom.header, origin.header):
-        warnings.append(ANOTHER_PATIENT.format("the DICOM input" if dose.original else dose.label))
+    dose_gy = (
+        without_ripple(dose.case.dose, f"The dose in {dose.label}", warnings) if dose.case.dose else None
+    )
     return Case(
         structures=anatomy.case.structures,
         influence=matrix.case.influence,
@@ -52,7 +51,7 @@ def merge(parts: Sequence[Part]) -> Case:
         warnings=tuple(warnings),
         problem=problem,
         weights=matrix.case.weights,
-        dose=dose.case.dose,
+        dose=dose_gy,
         dose_is_effective=dose.case.dose_is_effective,
         patient_position=ct.case.patient_position or anatomy.case.patient_position,
         unusable=anatomy.case.unusable,

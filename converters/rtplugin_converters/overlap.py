@@ -74,7 +74,7 @@ def check_images(ct: Part, structures: Sequence[Structure], dose: Volume | None)
     ]
     whole = np.broadcast_to(True, grid.shape_zyx)
     outside = [name for name, mask in filled.items() if not _is_dosed(next(_boxes(mask)), grid, whole)]
-    lost = [name for name in moved if _is_bare(grids[name])] or (
+    lost = [name for name in moved if _starts_at_zero(grids[name])] or (
         outside if len(outside) == len(filled) else []
     )
     if lost:
@@ -99,6 +99,10 @@ def require_position(label: str, grid: Grid, others: Iterable[Grid]) -> None:
 def _is_bare(grid: Grid) -> bool:
     """Whether it has steps of 1 mm from the origin, as an image has by default."""
     return all(np.array_equal(np.sort(np.abs(axis)), np.arange(len(axis))) for axis in grid.axes_xyz)
+
+
+def _starts_at_zero(grid: Grid) -> bool:
+    return all(0 in axis[[0, -1]] for axis in grid.axes_xyz)
 
 
 def _middle(shape: Shape) -> Floats:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from rtplugin_converters.case import Case, Role, Structure
 from rtplugin_converters.geometry import Grid
+from rtplugin_converters.patient import Patient
 
 BODY_NAMES = {"body", "external", "outercontour", "patient", "patientoutline", "possibledosemask"}
 SURROUNDINGS = {"shell", "ring"}  # named after the target that they surround
@@ -23,6 +24,8 @@ class Part:
     computed_on: Grid | None = None  # the CT grid on which the matrix is said to have been computed
     original: str = ""  # if it is no copy, what messages call it: the "DICOM" CT, the "subject's" CT
     unread: tuple[Path, ...] = ()  # files of this format that were not needed
+    patients: Sequence[tuple[object, Patient]] = ()  # as its files state them, each with the file
+    further: Sequence[Structure] = ()  # masks from images that have joined its structures
 
 
 def role_of(name: str, declared: Role | None) -> Role:

@@ -10,9 +10,11 @@ from pathlib import Path
 
 from rtplugin_converters.archive import Archives
 from rtplugin_converters.case import Case, Source
-from rtplugin_converters.errors import InputError
+from rtplugin_converters.errors import InputError, TemporaryFolderError
 from rtplugin_converters.formats import DICOM, FORMATS, IMAGES, Format
+from rtplugin_converters.further import lacking, with_further
 from rtplugin_converters.merge import merge
+from rtplugin_converters.overlap import check_images
 from rtplugin_converters.part import Part, listed
 from rtplugin_converters.search import Search
 
@@ -64,8 +66,8 @@ def _read(paths: Sequence[Path], select: Sequence[str], sum_plans: bool, search:
     for each in FORMATS:
         if not (found := sorted(files[each].values())):
             continue
-        if each is IMAGES and DICOM in parts and parts[DICOM].case.structures and not has_own_images:
-            parts[each] = _beside_dicom(found)
+        if each is IMAGES:  # which come last
+            parts |= _with_images(parts, found, has_own_images)
         else:
             parts[each] = each.call(each.reader, found, *[select, sum_plans] * (each is DICOM))
     case = merge(list(parts.values()))
@@ -76,16 +78,31 @@ def _read(paths: Sequence[Path], select: Sequence[str], sum_plans: bool, search:
     return replace(case, sources=tuple(sources), warnings=(*case.warnings, *notes))
 
 
-def _beside_dicom(files: Sequence[Path]) -> Part:
-    """Images that lie in a DICOM export are likely copies of it, so they only add what it lacks."""
+def _with_images(
+    parts: dict[Format, Part], files: Sequence[Path], are_given_apart: bool
+) -> dict[Format, Part]:
+    """Masks join DICOM's structures. Images that lie in a DICOM export only add what it lacks."""
+    cases = [part.case for part in parts.values()]
+    grids = [one.grid for case in cases for one in (case.ct, case.influence, case.dose) if one]
+    dicom, warnings = parts.get(DICOM), list[str]()
+    if not (dicom and dicom.case.structures):
+        return {IMAGES: IMAGES.call(IMAGES.reader, files, grids)}
     try:
-        return replace(IMAGES.call(IMAGES.reader, files), original="")
+        images = IMAGES.call(IMAGES.reader, files, grids)
+        masks = images.case.structures
+        if not are_given_apart:
+            images, masks = replace(images, original=""), lacking(dicom.case, masks, "the images", warnings)
+            check_images(dicom, masks, None)
     except InputError as fault:
-        return Part(
-            "",
-            Case(warnings=(f"The images among the DICOM files are not used. {fault}",)),
-            unread=tuple(files),
-        )
+        if are_given_apart or isinstance(fault, TemporaryFolderError):
+            raise
+        unused = Case(warnings=(f"The images among the DICOM files are not used. {fault}",))
+        return {IMAGES: Part("", unused, unread=tuple(files))}
+    joined = with_further(dicom.case, masks, images.label, "Rename its mask, or leave it out.", warnings)
+    return {
+        DICOM: replace(dicom, case=replace(joined, warnings=(*joined.warnings, *warnings)), further=masks),
+        IMAGES: replace(images, case=replace(images.case, structures=())),
+    }
 
 
 def _recognised_files(path: Path, search: Search) -> Iterator[tuple[Format, Path]]:

@@ -6,11 +6,14 @@ The owner holds a lock on a file inside, which the system releases however the p
 import errno
 import secrets
 import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, Timeout
+
+from rtplugin_converters.errors import TemporaryFolderError
 
 _LOCK, CONTENT = "lock", "content"
 _DIGITS = 12
@@ -33,6 +36,19 @@ def scratch(parent: Path, prefix: str, mode: int = 0o777) -> Iterator[Path]:
             except KeyboardInterrupt:
                 _delete(folder, by_default=True)
                 raise
+
+
+@contextmanager
+def writing_temporarily() -> Iterator[None]:
+    """Round what writes to the temporary folder, so that its failure is not taken for the input's."""
+    try:
+        yield
+    except OSError as error:
+        place = f" {tempfile.tempdir}" if tempfile.tempdir else ""
+        raise TemporaryFolderError(
+            f"The temporary folder{place} cannot be written: {error.strerror}. Free some space there, or set "
+            "TMPDIR to another folder."
+        ) from error
 
 
 def sweep(parent: Path, prefix: str) -> None:

@@ -44,7 +44,7 @@ def send(
         ),
     ] = 30,
 ) -> None:
-    """Send DICOM files to an archive or a planning system."""
+    """Send one patient's DICOM files to an archive or a planning system."""
     from rtplugin.output import network
 
     receiver = network.Receiver(host, port, ae_title, calling_ae_title, timeout)

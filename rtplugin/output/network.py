@@ -8,8 +8,10 @@ from pathlib import Path
 from pydicom import Dataset, uid
 
 from rtplugin_converters.dicom.files import DICOM_SUFFIXES, is_dicom, parsing, read_file
+from rtplugin_converters.dicom.origin import patient_in
 from rtplugin_converters.dicom.pixels import require_decoder
 from rtplugin_converters.errors import InputError
+from rtplugin_converters.patient import Patient, require_one_patient
 
 try:
     from pynetdicom import AE, Association, build_context, evt
@@ -51,6 +53,7 @@ class Outgoing:
     path: Path
     sop_class: uid.UID
     syntax: uid.UID
+    patient: Patient
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class Receipt:
 
 
 def find_objects(paths: Sequence[Path]) -> list[Outgoing]:
-    """In the order of sending. Each is read now, so that a damaged one stops the run before any is sent."""
+    """In the order of sending. All are read now, so that a fault stops the run before any is sent."""
     found: dict[Path, Outgoing] = {}
     for given in paths:
         if not given.exists():
@@ -70,6 +73,7 @@ def find_objects(paths: Sequence[Path]) -> list[Outgoing]:
         if not any(objects):
             raise InputError(f"{given}: holds no DICOM object. Give a result folder, or an unpacked study.")
         found |= {one.path.resolve(): one for one in objects if one}
+    require_one_patient(((one.path, one.patient) for one in found.values()), "Send one patient at a time.")
     return sorted(
         found.values(), key=lambda one: ORDER.index(one.sop_class) if one.sop_class in ORDER else -1
     )
@@ -95,7 +99,9 @@ def _outgoing(path: Path) -> Outgoing | None:
     with parsing(path):
         if not (file.dataset.get("SOPClassUID") and file.dataset.get("SOPInstanceUID")):
             raise InputError(f"{path}: has no SOP class or instance UID. Export it again.")
-        return Outgoing(path, file.sop_class, file.dataset.file_meta.TransferSyntaxUID)
+        return Outgoing(
+            path, file.sop_class, file.dataset.file_meta.TransferSyntaxUID, patient_in(file.dataset, path)
+        )
 
 
 def send(objects: Sequence[Outgoing], receiver: Receiver) -> Iterator[Receipt]:

@@ -98,5 +98,5 @@ def test_a_mask_file_that_lost_its_position_is_not_put_on_the_matrix(tmp_path):
     case = make_case(np.ones((60, 2)), image(dose), {}, per_fraction=True)
     write_case_file(case, tmp_path / "case.h5")
     sitk.WriteImage(sitk.Image(SIZE, sitk.sitkUInt8) + 1, tmp_path / "PTV.nrrd")
-    with pytest.raises(InputError, match="'PTV' has no origin"):
+    with pytest.raises(InputError, match=r"PTV\.nrrd has no geometry"):
         load_case(tmp_path / "case.h5", tmp_path / "PTV.nrrd")

@@ -10,7 +10,6 @@ from typer.testing import CliRunner
 
 import rtplugin
 from rtplugin.cli import app
-from rtplugin.output.conversion import save_case
 from rtplugin_converters.dicom.dose_sum import summed
 from rtplugin_converters.geometry import Grid, Volume
 from rtplugin_converters.sampling.interpolation import trilinear
@@ -179,24 +178,3 @@ def test_a_sum_covers_both_grids():
         trilinear(total.grid, points_mm) @ total.values_zyx.ravel(), [50, 66, 50, 16, 0]
     )
     assert "different grids" in notes[0]
-
-
-@pytest.mark.parametrize(
-    ("changes", "warns"),
-    [
-        ({"PatientID": "hidden-id"}, True),
-        ({"PatientName": "Hidden^Eve"}, True),
-        ({"PatientName": "MÜLLER^ZOË^^", "PatientID": ""}, False),
-    ],
-)
-def test_a_dose_of_another_patient_is_noticed_and_no_one_is_named(study, tmp_path, changes, warns):
-    edit(path := write_part(tmp_path / "rd.dcm", 1), **changes)
-    save_case(rtplugin.load_case(study), tmp_path / "case.h5", "hdf5", False)
-    for result in (
-        rtplugin.load_case(study, path),
-        rtplugin.load_case(tmp_path / "case.h5", path),
-        rtplugin.evaluate(rtplugin.load_case(study), path),
-    ):
-        said = " ".join(result.warnings).lower()
-        assert said.count("another patient") == warns
-        assert not any(word in said for word in ("hidden", "secret", "müller"))

@@ -196,7 +196,7 @@ def test_a_mask_that_is_named_after_its_dose_is_no_dose(tmp_path, folder, name, 
 
 def test_a_mask_that_lost_its_position(tmp_path):
     sitk.WriteImage(sitk.GetImageFromArray(sitk.GetArrayFromImage(image(ptv))), tmp_path / "PTV.nrrd")
-    with pytest.raises(InputError, match=r"'PTV'.*origin, spacing"):
+    with pytest.raises(InputError, match=r"PTV.nrrd.*origin, spacing"):
         load_case(write(tmp_path, ct=ct, Cord=cord))
 
 
@@ -336,7 +336,7 @@ def test_images_among_dicom_files_give_way(tmp_path):
     folder = write(Path(shutil.copytree(DICOM, tmp_path / "p")), PTV=ptv)
     assert "DICOM structure set is used" in " ".join(load_case(folder).warnings)
     assert "are not used" in " ".join(load_case(write(folder, unknown=dose)).warnings)
-    with pytest.raises(InputError, match="structure set in each"):
+    with pytest.raises(InputError, match="has a target that another input has too: 'PTV'"):
         load_case(DICOM, folder / "PTV.nii.gz")
 
 

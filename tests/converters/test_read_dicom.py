@@ -141,8 +141,9 @@ def test_padding_after_the_pixels_is_no_damage(tmp_path):
 
 
 def test_stripped_dose_is_not_taken_for_a_damaged_file(tmp_path, unpacked):
-    case = read_case([write_ct(tmp_path), unpacked("dicom/dose-geometry.tar.xz")])
-    assert "not used" in case.warnings[0]
+    stripped = unpacked("dicom/dose-geometry.tar.xz") / "rtdose_non_square_pixels.dcm"
+    case = read_case([write_ct(tmp_path), stripped])
+    assert case.dose.values_zyx.max() == pytest.approx(749.4, abs=0.05)
 
 
 def test_other_frame_of_reference(tmp_path):

@@ -35,6 +35,14 @@ def test_the_possible_dose_mask_is_a_body_beside_the_one_that_the_matrix_gives(f
     assert roles == {"possible_dose_mask": "body", "PTV70": "target", "Body": "body"}
 
 
+def test_a_dose_may_hold_a_ripple_but_no_difference(folder):
+    (folder / "dose.csv").write_text(",data\n5,60\n6,-0.4\n")
+    assert np.unique(read_case([folder]).dose.values_zyx).tolist() == [0, 60]
+    (folder / "dose.csv").write_text(",data\n5,60\n6,-40\n")
+    with pytest.raises(InputError, match="not a difference"):
+        read_case([folder])
+
+
 def test_beam_numbers_are_not_taken_for_angles(folder):
     (folder / "beamlet_indices.csv").write_text("a,b,c\n1,1,1\n1,2,1\n1,1,2\n")
     assert [beam.gantry_deg for beam in read_case([folder]).beams] == [None, None]

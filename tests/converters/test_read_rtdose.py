@@ -171,3 +171,17 @@ def test_only_a_beam_that_does_not_treat_may_lack_a_dose(tmp_path, delivery, is_
     plan.save_as(tmp_path / "rp.dcm")
     write_dose(tmp_path / "beam1.dcm", beam=1)
     assert (read_case([tmp_path]).dose is None) == is_missed
+
+
+@pytest.mark.parametrize(("lowest_gy", "is_used"), [(-0.8, True), (-40, False)])
+def test_signed_pixels_may_hold_a_ripple_but_no_difference(tmp_path, lowest_gy, is_used):
+    values_gy = EXPECTED.copy()
+    values_gy[1, 2, 3] = lowest_gy
+    pixels = (1000 * values_gy).astype("<i4").tobytes()
+    write_dose(write_ct(tmp_path) / "rd.dcm", PixelRepresentation=1, PixelData=pixels)
+    case = read_case([tmp_path])
+    assert ("count as 0 Gy" if is_used else "not a difference") in case.warnings[0]
+    if is_used:
+        np.testing.assert_allclose(case.dose.values_zyx, values_gy.clip(min=0))
+    else:
+        assert case.dose is None

@@ -31,7 +31,8 @@ HEAD = {"BODY": 6870.355, "BrainStem": 33.889, "CTV": 121.186, "Beekley": 0.039,
 )
 def test_volumes(unpacked, archive, slices, volumes_cc):
     case = read_case([unpacked(f"dicom/{archive}.tar.xz")])
-    assert {s.name: s.shape.volume_cc for s in case.structures} == pytest.approx(volumes_cc, abs=6e-4)
+    found_cc = {s.name: s.shape.volume_cc for s in case.structures if s.name != "CT_mask"}
+    assert found_cc == pytest.approx(volumes_cc, abs=6e-4)
     assert len(case.ct.grid.z_mm) == slices
     assert any("images that the structure set cites" in warning for warning in case.warnings)
 

@@ -165,6 +165,17 @@ def test_a_damaged_file_stops_the_run_before_anything_is_sent(folder, receiver, 
     assert not received
 
 
+@pytest.mark.parametrize(("patient_id", "count"), [("hidden", 0), ("", 3)])
+def test_another_patient_stops_the_run_before_anything_is_sent(folder, receiver, patient_id, count):
+    dataset, received = pydicom.dcmread(folder / "rtstruct.dcm"), []
+    dataset.PatientID = patient_id
+    dataset.save_as(folder / "rtstruct.dcm")
+    finished = send(folder, receiver(lambda event: received.append(event) or 0))
+    assert len(received) == count and "hidden" not in finished.output
+    if not count:
+        assert_failed(finished, "rtstruct.dcm is of another patient")
+
+
 @pytest.mark.parametrize(
     ("options", "phrase"),
     [

@@ -49,11 +49,11 @@ class Candidate:
 
 
 def selected(
-    kinds: Sequence[list[Candidate]], selectors: Sequence[str], several: list[Candidate] | None = None
+    kinds: Sequence[list[Candidate]], selectors: Sequence[str], several: Sequence[list[Candidate]] = ()
 ) -> list[list[Candidate]]:
     """A selector narrows each kind of which it names something, and leaves the others alone.
 
-    Of the kind that is `several`, each selector may add what it names.
+    Of the kinds in `several`, each selector may add what it names.
     """
     narrowed = list(kinds)
     for selector in selectors:
@@ -65,7 +65,7 @@ def selected(
             )
         for index, named in enumerate(matches):
             if named and not set(named) & set(narrowed[index]):
-                if kinds[index] is several:
+                if any(kinds[index] is kind for kind in several):
                     narrowed[index] = [*narrowed[index], *named]
                     continue
                 raise InputError(

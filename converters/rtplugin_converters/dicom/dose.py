@@ -15,7 +15,7 @@ from rtplugin_converters.dicom.dose_sum import (
     summed,
 )
 from rtplugin_converters.dicom.files import DicomFile, text_of
-from rtplugin_converters.dicom.origin import ANOTHER_PATIENT, is_other_patient, origin_of
+from rtplugin_converters.dicom.origin import origin_of
 from rtplugin_converters.dicom.references import cited_plan, cited_plans, cited_structure_sets
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.part import listed
@@ -97,7 +97,6 @@ def with_dose(case: Case, doses: Sequence[Candidate], sum_plans: bool, warnings:
         volume = summed([plan_dose(files, course, notes) for files, course in parts], notes)
         used = [file for files, _ in parts for file in files]
         origin = case.dicom or origin_of(used[:1], None, warnings)
-        strangers = [file.path.name for file in used if is_other_patient(file.dataset, origin.header)]
     except InputError as fault:
         warnings.append(dose_not_used(fault))
         return case
@@ -109,8 +108,6 @@ def with_dose(case: Case, doses: Sequence[Candidate], sum_plans: bool, warnings:
             f"{names} is the dose used. Not added, being parts of it or of other plans: {listed(others)}."
         )
     warnings += [caution for one in chosen for caution in _cautions(one.first, frame, one in foreign)]
-    if strangers:
-        warnings.append(ANOTHER_PATIENT.format(listed(strangers)))
     warnings += dict.fromkeys(notes)
     return replace(
         case,

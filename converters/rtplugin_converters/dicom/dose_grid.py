@@ -13,6 +13,7 @@ from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import SAME_POSITION_MM, Floats, Grid, Volume
 from rtplugin_converters.memory import require_memory
 from rtplugin_converters.part import listed
+from rtplugin_converters.ripple import without_ripple
 
 AXIAL = [[0, 1, 0], [1, 0, 0]]
 BYTES_PER_VOXEL = 20  # as stored, scaled and turned
@@ -22,6 +23,10 @@ MOST_REFINED_VOXELS = 2_000_000  # halving the step loses less to interpolation,
 
 def read_dose_grid(files: Sequence[DicomFile], notes: list[str]) -> Volume:
     """From one file, or from one file for each axial plane."""
+    return without_ripple(_stacked(files, notes), files[0].path, notes)
+
+
+def _stacked(files: Sequence[DicomFile], notes: list[str]) -> Volume:
     parts = sorted((_read(file, notes) for file in files), key=lambda part: part.grid.z_mm[0])
     if len(parts) == 1:
         return parts[0]
@@ -73,8 +78,6 @@ def _doses_gy(file: DicomFile) -> Floats:
     require_memory(BYTES_PER_VOXEL * math.prod(declared_shape(file)), f"Reading {path}")
     with parsing(path):
         values_gy = stored_pixels(file) * numbers(file.dataset, "DoseGridScaling", path, 1)[0]
-    if values_gy.min() < 0:
-        raise InputError(f"{path} holds negative values. Export a dose, not a difference.")
-    if values_gy.any() and not PEAKS_GY[0] < values_gy.max() < PEAKS_GY[1]:
+    if values_gy.any() and not PEAKS_GY[0] < np.abs(values_gy).max() < PEAKS_GY[1]:
         raise InputError(f"{path} has an impossible DoseGridScaling. Export it again.")
     return values_gy

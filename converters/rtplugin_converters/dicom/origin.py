@@ -1,9 +1,8 @@
 """The patient, study and frame of reference of a CT and a structure set, which must agree."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from copy import deepcopy
 from pathlib import Path
-from unicodedata import normalize
 
 from pydicom import DataElement, Dataset, config
 
@@ -11,6 +10,7 @@ from rtplugin_converters.case import DicomOrigin
 from rtplugin_converters.dicom.files import DicomFile, parsing, text_of
 from rtplugin_converters.dicom.references import cited_images, frames_of_reference
 from rtplugin_converters.errors import InputError
+from rtplugin_converters.patient import Patient, patient_from
 
 HEADER = (
     *("SpecificCharacterSet", "PatientName", "PatientID", "IssuerOfPatientID", "PatientBirthDate"),
@@ -21,18 +21,17 @@ HEADER = (
 ANOTHER_PATIENT = "The dose in {} names another patient than the rest of the input. Check that it belongs."
 
 
+def patient_in(dataset: Dataset, path: Path = Path("The patient's record")) -> Patient:
+    with parsing(path):
+        return patient_from(dataset.get)
+
+
+def patients_of(files: Iterable[DicomFile]) -> list[tuple[object, Patient]]:
+    return [(file.path, patient_in(file.dataset, file.path)) for file in files]
+
+
 def is_other_patient(one: Dataset, other: Dataset) -> bool:
-    """By what both state, whatever the letter case and the punctuation."""
-
-    def spelt(dataset: Dataset, keyword: str) -> str:
-        with parsing(Path("The patient's record")):
-            alphabetic = str(dataset.get(keyword) or "").strip("=").partition("=")[0]
-        return "".join(filter(str.isalnum, normalize("NFKC", alphabetic).casefold()))
-
-    pairs = [
-        {spelt(one, word), spelt(other, word)} for word in ("PatientID", "PatientName", "PatientBirthDate")
-    ]
-    return any(len(pair - {""}) > 1 for pair in pairs)
+    return patient_in(one).difference(patient_in(other)) is not None
 
 
 def origin_of(
@@ -70,8 +69,6 @@ def origin_of(
             header.FrameOfReferenceUID = max(
                 sorted(frames.intersection(dose_frames) or frames), key=named.count
             )
-        if structure_set.dataset.get("PatientID") != source.dataset.get("PatientID"):
-            warnings.append("The CT and the structure set have different patient IDs; the CT's is used.")
     images = cited_images(structure_set)
     if slices and (absent := images - {text_of(file, "SOPInstanceUID") for file in slices}):
         warnings.append(

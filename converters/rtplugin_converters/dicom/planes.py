@@ -51,9 +51,10 @@ def on_fine_lattices(depths_mm: Floats) -> Iterator[Floats]:
     """The depths on fine, even planes from which they may have been rounded, the likeliest first."""
     from_mm, bin_mm = depths_mm - depths_mm.min(), 0.01
     gaps_mm = np.diff(np.unique(depths_mm))
-    if not 2 * FINE_STEPS_MM[0] < from_mm.max() < LONGEST_FINE_MM or np.ptp(gaps_mm) <= SAME_PLANE_MM:
+    if not 2 * FINE_STEPS_MM[0] < from_mm.max() < LONGEST_FINE_MM:
         return
-    if np.quantile(gaps_mm, 0.75) > FINE_STEPS_MM[1]:
+    fine_mm = gaps_mm[gaps_mm <= FINE_STEPS_MM[1]]
+    if len(fine_mm) < 0.75 * len(gaps_mm) or np.ptp(fine_mm) <= SAME_PLANE_MM:
         return
     counts = np.bincount(np.round(from_mm / bin_mm).astype(int))
     size = 2 ** (len(counts).bit_length() + 5)
@@ -76,6 +77,11 @@ def usual_step_mm(stacks: Sequence[Floats]) -> float | None:
 def lie_on(planes_mm: Floats, slices_mm: Floats) -> bool:
     above = np.searchsorted(slices_mm, planes_mm - OFF_SLICE_MM).clip(max=len(slices_mm) - 1)
     return bool(np.abs(slices_mm[above] - planes_mm).max() <= OFF_SLICE_MM)
+
+
+def uses_neighbours(planes_mm: Floats, slices_mm: Floats) -> bool:
+    """Whether the planes lie on the slices, and some on two that follow each other."""
+    return lie_on(planes_mm, slices_mm) and 1 in np.diff(np.searchsorted(slices_mm, planes_mm - OFF_SLICE_MM))
 
 
 def on_slices(planes_mm: Floats, slices_mm: Floats, joined: NDArray[np.bool_]) -> Floats | None:

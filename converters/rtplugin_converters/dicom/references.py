@@ -25,8 +25,11 @@ def frames_of_reference(structure_set: DicomFile) -> set[str]:
     )
 
 
-def cited_series(structure_set: DicomFile) -> set[str]:
-    return cited(structure_set, *_SERIES, "SeriesInstanceUID")
+def cited_series(drawing: DicomFile) -> set[str]:
+    """By a structure set or a segmentation."""
+    return cited(drawing, *_SERIES, "SeriesInstanceUID") or cited(
+        drawing, "ReferencedSeriesSequence", "SeriesInstanceUID"
+    )
 
 
 def cited_images(structure_set: DicomFile) -> set[str]:

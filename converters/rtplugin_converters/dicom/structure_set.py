@@ -24,6 +24,7 @@ from rtplugin_converters.dicom.planes import (
     joined_planes,
     lie_on,
     on_slices,
+    uses_neighbours,
 )
 from rtplugin_converters.dicom.spacing import Spacing
 from rtplugin_converters.dicom.tilted_contours import AXIAL, axial_slabs
@@ -188,16 +189,14 @@ def _stack(
     slices_mm = slicing.depths_mm if slicing and np.array_equal(slicing.normal, outlines.normal) else None
     # The slices that a mask of ours skips are empty, however evenly it skips them.
     joined = np.diff(planes_mm) < 1.5 * step_mm if is_mask else joined_planes(planes_mm, areas, step_mm)
-    # Those of an ROI that is drawn from slice to slice are empty too, however uneven the slices are.
-    is_on = slices_mm is not None and lie_on(planes_mm, slices_mm)
-    places = np.searchsorted(slices_mm, planes_mm - OFF_SLICE_MM) if slices_mm is not None and is_on else []
-    if not is_mask and 1 not in np.diff(places):
+    # So are those that an ROI skips among neighbours that it uses, however uneven the slices are.
+    if not is_mask and not (slices_mm is not None and uses_neighbours(planes_mm, slices_mm)):
         joined |= irregular_steps(planes_mm, areas)
     levels_mm = None if slices_mm is None else on_slices(planes_mm, slices_mm, joined)
     if levels_mm is None:
         levels_mm = by_spacing(planes_mm, joined, step_mm)
         if slices_mm is not None:
-            how = "skip slices" if is_on else "lie between or beyond the CT slices"
+            how = "skip slices" if lie_on(planes_mm, slices_mm) else "lie between or beyond the CT slices"
             notes.append(f"Contours {how}, and keep their own spacing, in")
     elif np.abs(levels_mm[:, 0] - planes_mm).max() > OFF_SLICE_MM:
         notes.append("Contours were moved to the nearest CT slice in")

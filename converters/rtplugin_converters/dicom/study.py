@@ -1,4 +1,4 @@
-"""A heap of DICOM files, sorted into one CT series, one structure set and one dose."""
+"""A heap of DICOM files, sorted into one CT series, its structures and one dose."""
 
 import filecmp
 from collections.abc import Sequence
@@ -9,19 +9,23 @@ from pydicom import uid
 
 from rtplugin_converters import limits
 from rtplugin_converters.case import Case
-from rtplugin_converters.dicom.choice import Candidate, only, preferring, selected
+from rtplugin_converters.dicom.choice import HOW, Candidate, only, preferring, selected
 from rtplugin_converters.dicom.ct import read_ct
 from rtplugin_converters.dicom.dose import dose_candidates, dose_not_used, structure_sets_of, with_dose
 from rtplugin_converters.dicom.files import DicomFile, class_in_head, parsing, read_file, text_of
 from rtplugin_converters.dicom.observations import with_observations
-from rtplugin_converters.dicom.origin import origin_of, take_position
+from rtplugin_converters.dicom.origin import origin_of, patients_of, take_position
 from rtplugin_converters.dicom.pixels import is_copy
+from rtplugin_converters.dicom.planes import Slicing
 from rtplugin_converters.dicom.references import cited_series, frames_of_reference
+from rtplugin_converters.dicom.segmentation import SEGMENTATION_CLASSES, read_segments
 from rtplugin_converters.dicom.structure_set import read_structures
 from rtplugin_converters.dicom.voxel_masks import with_masks
 from rtplugin_converters.errors import InputError
+from rtplugin_converters.further import lacking, with_further
 from rtplugin_converters.memory import require_memory
 from rtplugin_converters.part import Part, listed
+from rtplugin_converters.patient import require_one_patient
 
 CT_CLASSES = (uid.CTImageStorage, uid.EnhancedCTImageStorage, uid.LegacyConvertedEnhancedCTImageStorage)
 
@@ -29,8 +33,13 @@ CT_CLASSES = (uid.CTImageStorage, uid.EnhancedCTImageStorage, uid.LegacyConverte
 def read_study(paths: Sequence[Path], select: Sequence[str] = (), sum_plans: bool = False) -> Part:
     warnings: list[str] = []
     kinds = _by_kind(paths, warnings)
+    patients = [] if select else patients_of(file for files in kinds.values() for file in files)
+    require_one_patient(patients, "Give the files of one patient, or choose among them with --select.")
     all_series = _series(kinds.pop("CT Image", []))
-    all_sets = [Candidate([f], text_of(f, "SOPInstanceUID")) for f in kinds.pop("RT Structure Set", [])]
+    all_sets, all_segmentations = (
+        [Candidate([file], text_of(file, "SOPInstanceUID")) for file in kinds.pop(kind, [])]
+        for kind in ("RT Structure Set", "Segmentation")
+    )
     plans = [*kinds.pop("RT Plan", []), *kinds.pop("RT Ion Plan", [])] if "RT Dose" in kinds else []
     all_doses = dose_candidates(kinds.pop("RT Dose", []), plans, warnings)
     if kinds:
@@ -38,47 +47,91 @@ def read_study(paths: Sequence[Path], select: Sequence[str] = (), sum_plans: boo
         warnings.append(f"DICOM files that are not used: {listed(unused)}.")
 
     # What was selected decides the rest, where the files' own references leave no doubt.
-    series, sets, doses = selected(
-        [all_series, all_sets, all_doses], select, all_doses if sum_plans else None
+    series, sets, segmentations, doses = selected(
+        [all_series, all_sets, all_segmentations, all_doses],
+        select,
+        [all_segmentations, all_doses] if sum_plans else [all_segmentations],
     )
     if series != all_series:
         sets = preferring(sets, lambda one: bool(set(_drawn_on(one, all_series)) & set(series)))
     if doses != all_doses:
         sets = preferring(sets, lambda one: any(one.uid in structure_sets_of(dose) for dose in doses))
     structure_set = only(sets, "structure sets")
-    ct = only(_drawn_on(structure_set, series) if structure_set else series, "CT series")
+    drawings = [structure_set] if structure_set else segmentations
+    ct = only(
+        preferring(series, lambda one: any(one in _drawn_on(each, series) for each in drawings)), "CT series"
+    )
     for what, chosen, found in ("CT series", ct, all_series), ("structure sets", structure_set, all_sets):
         if chosen and len(found) > 1:
             warnings.append(f"Of the {len(found)} {what}, the one used is {chosen.file_name}.")
     if doses != all_doses:
         warnings.append(f"Of the {len(all_doses)} doses, selected: {listed([d.file_name for d in doses])}.")
 
-    dose_frames = {text_of(dose.first, "FrameOfReferenceUID") for dose in doses}
-    case = _anatomy(
-        ct.files if ct else (), structure_set.first if structure_set else None, dose_frames, warnings
-    )
-    if case.dicom and structure_set and not ct:
-        images = [file for files in kinds.values() for file in files]
-        take_position(case.dicom, structure_set.first, images)
+    dose_frames = {_frame_of(dose) for dose in doses}
+    slices, rois = ct.files if ct else [], structure_set.first if structure_set else None
+    frames = {_frame_of(ct)} if ct else frames_of_reference(rois) if rois else dose_frames
+    if select:  # the files of another patient may lie among them, but none that is used
+        kept = [one for one in (*segmentations, *doses) if _frame_of(one) in (*frames, "") or not frames]
+        used = [file for one in (ct, structure_set, *kept) if one for file in (*one.files, one.plan) if file]
+        require_one_patient(patients := patients_of(used))
+    case, slicing = _anatomy(slices, rois, dose_frames, warnings)
+    if case.dicom and rois and not ct:
+        take_position(case.dicom, rois, [file for files in kinds.values() for file in files])
+    if segmentations and not case.dicom:
+        source = preferring(segmentations, lambda one: _frame_of(one) in frames)
+        only(
+            [*{_frame_of(one): one for one in source}.values()],
+            "segmentations in different frames of reference",
+        )
+        case = replace(case, dicom=origin_of(source[0].files, None, warnings))
     case = with_dose(case, doses, sum_plans, warnings)
-    case = with_masks(case, structure_set.first) if structure_set else case
-    label = ct.first.path.parent if ct else structure_set.first.path if structure_set else listed(paths)
-    return Part(str(label), replace(case, warnings=tuple(warnings)), original="DICOM")
+    case = with_masks(case, rois) if rois else case
+    case = _with_segments(case, segmentations, slicing, warnings)
+    label = ct.first.path.parent if ct else rois.path if rois else listed(paths)
+    return Part(str(label), replace(case, warnings=tuple(warnings)), original="DICOM", patients=patients)
 
 
 def _anatomy(
     slices: Sequence[DicomFile], structure_set: DicomFile | None, dose_frames: set[str], warnings: list[str]
-) -> Case:
+) -> tuple[Case, Slicing | None]:
     if not slices and not structure_set:
-        return Case()
+        return Case(), None
     origin = origin_of(slices, structure_set, warnings, dose_frames)
     ct, slicing = read_ct(slices, warnings) if slices else (None, None)
     if not structure_set:
-        return Case(ct=ct, dicom=origin)
+        return Case(ct=ct, dicom=origin), slicing
     frame = str(origin.header.get("FrameOfReferenceUID") or "")
     structures, unusable = read_structures(structure_set, slicing, frame, warnings)
     structures = with_observations(structures, structure_set, warnings)
-    return Case(structures, ct=ct, dicom=origin, unusable=unusable)
+    return Case(structures, ct=ct, dicom=origin, unusable=unusable), slicing
+
+
+def _with_segments(
+    case: Case, segmentations: Sequence[Candidate], slicing: Slicing | None, warnings: list[str]
+) -> Case:
+    """They add what the structure set lacks. Beside one, a segmentation that cannot be read stops nothing."""
+    frame = str(case.dicom.header.get("FrameOfReferenceUID") or "") if case.dicom else ""
+    in_frame, contoured = preferring([*segmentations], lambda one: _frame_of(one) == frame), case
+    for one in segmentations:
+        path = one.first.path
+        try:
+            if frame and _frame_of(one) not in (frame, ""):
+                raise InputError(
+                    f"{path} lies in another frame of reference than the rest, so their positions cannot be "
+                    "compared. Give the CT on which it was drawn."
+                )
+            masks = lacking(contoured, read_segments(one.first, slicing, warnings), path.name, warnings)
+        except InputError as fault:
+            if not contoured.structures and one in in_frame:
+                raise
+            warnings.append(f"A segmentation is not used. {str(fault).replace(str(path), path.name)}")
+            continue
+        case = with_further(case, masks, str(path), HOW, warnings)
+    return case
+
+
+def _frame_of(candidate: Candidate) -> str:
+    return text_of(candidate.first, "FrameOfReferenceUID")
 
 
 def _by_kind(paths: Sequence[Path], warnings: list[str]) -> dict[str, list[DicomFile]]:
@@ -102,6 +155,8 @@ def _by_kind(paths: Sequence[Path], warnings: list[str]) -> dict[str, list[Dicom
             kind = file.sop_class.name.removesuffix(" Storage")
             if file.sop_class in CT_CLASSES:
                 kind = "CT localizer" if "LOCALIZER" in (file.dataset.get("ImageType") or ()) else "CT Image"
+            elif file.sop_class in SEGMENTATION_CLASSES:
+                kind = "Segmentation"
         kinds.setdefault(kind, []).append(file)
     return kinds
 
@@ -120,5 +175,5 @@ def _series(slices: Sequence[DicomFile]) -> list[Candidate]:
 def _drawn_on(structure_set: Candidate, series: list[Candidate]) -> list[Candidate]:
     """The series that it may have been drawn on."""
     frames, uids = frames_of_reference(structure_set.first), cited_series(structure_set.first)
-    in_frame = preferring(series, lambda one: text_of(one.first, "FrameOfReferenceUID") in frames)
+    in_frame = preferring(series, lambda one: _frame_of(one) in frames)
     return preferring(in_frame, lambda one: one.uid in uids)

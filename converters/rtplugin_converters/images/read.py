@@ -1,7 +1,7 @@
 """A heap of images, sorted into one CT, structures and one dose."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from rtplugin_converters import limits
 from rtplugin_converters.arrays import (
     AIR_HU,
+    grids_of,
     is_tilted,
     offset_fault,
     placed,
@@ -20,19 +21,24 @@ from rtplugin_converters.arrays import (
     volume_of,
 )
 from rtplugin_converters.case import Case, Structure
+from rtplugin_converters.dicom.origin import patient_in
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.geometry import Mask, Volume
-from rtplugin_converters.images.files import read_image, stem_of, suffix_of
-from rtplugin_converters.images.side_files import OF_STRUCTURES, Label, is_named_after, labels_in, sidecar_of
+from rtplugin_converters.geometry import Grid, Mask, Volume
+from rtplugin_converters.images.files import stem_of, suffix_of, words_of
+from rtplugin_converters.images.header import common_space, read_header
+from rtplugin_converters.images.labels import LABEL_WORDS, Tables
+from rtplugin_converters.images.position import Position, position_of, require_positions
+from rtplugin_converters.images.side_files import OF_STRUCTURES, Label, patient_beside, sidecar_of
+from rtplugin_converters.images.voxels import read_image
 from rtplugin_converters.part import GIVEN, Part, listed, role_of, with_unique_names
+from rtplugin_converters.patient import TAGS, Patient, patient_from, require_one_patient
+from rtplugin_converters.ripple import without_ripple
 
 if TYPE_CHECKING:
     from SimpleITK import Image
 
 Kind = Literal["CT", "dose", "mask", "soft mask", "label map", "other"]
-Tables = Mapping[Path, list[Label]]
 MODALITIES: dict[str, Kind] = {"CT": "CT", "RTDOSE": "dose", "RTSTRUCT": "mask"}
-LABEL_WORDS = re.compile(r"\b(label|seg|mask|struct|contour|roi)")
 DOSE_WORDS = re.compile(r"dose|\b(rd|c?gy)\b")
 OTHER_WORDS = re.compile(r"\b(mri?|pet|suv|spect|flair|adc|dwi|t ?[12] ?[a-z]{0,2})\b")
 GAS_HU = -200  # only air and lung are below it
@@ -40,39 +46,46 @@ MOST_UNNAMED, FEWEST_SHADES = 255, 32
 UNNUMBERED = -1
 
 
-def read_images(paths: Sequence[Path]) -> Part:
-    files, warnings = [path for path in paths if suffix_of(path)], list[str]()
-    tables = {path: labels for path in paths if (labels := labels_in(path))}
+def read_images(paths: Sequence[Path], grids: Sequence[Grid] = ()) -> Part:
+    """`grids` are those of the other inputs."""
+    headers, warnings = [read_header(path) for path in paths if suffix_of(path)], list[str]()
+    tables, space = Tables(paths, headers), common_space(headers)
     volumes: dict[Kind, tuple[Path, Volume]] = {}
-    structures, used, tilted = list[Structure](), set[Path](), []
-    for path in files:
-        image = read_image(path, warnings)
+    masks: dict[Path, list[Structure]] = {}
+    label_maps: dict[Path, Volume] = {}
+    positions, patients, tilted = list[Position](), list[tuple[object, Patient]](), []
+    for header in headers:
+        path, image = header.path, read_image(header, space, warnings)
+        patients += _patients(image, path)
         if any(map(image.HasMetaDataKey, ("Segment0_ID", "Segment0_Name"))):
-            structures += _segments(image, path)
+            layers = _layers(image, path)
+            masks[path], volume = [*_segments(layers, image, path)], layers[0]
         elif (kind := _kind(values := values_of(image, str(path)), path, tables)) == "other":
             warnings.append(f"{path.name} is not used, being no CT, structure or dose.")
             continue
         elif kind in ("CT", "dose"):
             if kind in volumes:
                 raise InputError(f"{volumes[kind][0]} and {path} are both a {kind}. Give only one.")
-            volumes[kind] = path, (_ct if kind == "CT" else _dose)(image, path, warnings)
+            volume = (_ct if kind == "CT" else _dose)(image, path, warnings)
+            volumes[kind] = path, volume
         elif kind == "label map":
-            structures += _labelled(placed(values, image, str(path)), path, tables, used, warnings)
+            masks[path], label_maps[path] = [], (volume := _placed(values, image, path))
         else:
-            if kind == "soft mask":
-                warnings.append(
-                    f"{path.name} has shades, and is a mask where it is half its highest or more."
-                )
-            inside = values >= values.max() / 2 if kind == "soft mask" else values != 0
-            structures.append(_mask(placed(inside.view(np.uint8), image, str(path)), path))
+            inside = _likely(values, path, warnings) if kind == "soft mask" else values != 0
+            masks[path] = [_mask(volume := _placed(inside.view(np.uint8), image, path), path)]
+        positions.append(position_of(header, image, space, volume.grid))
         tilted += [path.name] * is_tilted(image)
-        limits.require_at_most(
-            len(structures), limits.MOST_STRUCTURES, path.parent, "structures", "Give fewer."
-        )
-    if unused := [path.name for path in tables if path not in used]:
+        limits.require_at_most(len(masks), limits.MOST_STRUCTURES, path.parent, "structures", "Give fewer.")
+    require_positions(positions, grids)
+    for path, labels in label_maps.items():
+        masks[path] = _labelled(labels, path, tables, label_maps, warnings)
+    structures = [one for some in masks.values() for one in some]
+    label = listed([header.path.name for header in headers] or [path.name for path in paths])
+    limits.require_at_most(len(structures), limits.MOST_STRUCTURES, label, "structures", "Give fewer.")
+    if unused := [path.name for path in tables.unused]:
         warnings.append(f"Not read, there being no label map that they name: {listed(unused)}.")
 
-    sidecars = [sidecar_of(path) for path in files]
+    sidecars = [sidecar_of(header.path) for header in headers]
     ct, dose = (volumes[kind][1] if kind in volumes else None for kind in ("CT", "dose"))
     case = Case(
         with_unique_names(_numbered(structures), warnings),
@@ -83,54 +96,60 @@ def read_images(paths: Sequence[Path]) -> Part:
         patient_position=sidecar_of(volumes["CT"][0]).patient_position if ct else None,
         warnings=(*warnings, *tilt_notes(tilted)),
     )
-    return Part(listed([path.name for path in files or paths]), case, original=GIVEN)
+    return Part(label, case, original=GIVEN, patients=patients)
 
 
-def read_dose(path: Path) -> Case:
-    """An image that is known to be a dose, whatever its name."""
-    warnings, sidecar = list[str](), sidecar_of(path)
-    image = read_image(path, warnings)
+def read_dose(path: Path, case: Case | None = None) -> Case:
+    """An image that is known to be a dose for that case, whatever its name."""
+    header, warnings, sidecar = read_header(path), list[str](), sidecar_of(path)
+    image = read_image(header, space := common_space([header]), warnings)
+    dose = _dose(image, path, warnings)
+    require_positions([position_of(header, image, space, dose.grid)], grids_of(case) if case else ())
+    if case and case.dicom:
+        require_one_patient([("the case", patient_in(case.dicom.header)), *_patients(image, path)])
     return Case(
-        dose=_dose(image, path, warnings),
+        dose=dose,
         fractions=sidecar.fractions,
         dose_is_effective=sidecar.dose_is_effective,
         warnings=(*warnings, *tilt_notes([path.name] * is_tilted(image))),
     )
 
 
-def _words(path: Path) -> str:
-    spaced = re.sub(
-        r"(?<=[a-z])(?=[A-Z])(?!Gy)|(?<=[^\W\d])(?=\d)|(?<=\d)(?=[^\W\d])|[\W_]+", " ", stem_of(path)
-    )
-    return spaced.lower().strip()
+def _patients(image: "Image", path: Path) -> list[tuple[object, Patient]]:
+    """ITK copies DICOM's attributes into the header of an image that it converts."""
+    stated = {keyword: image.GetMetaData(tag) for keyword, tag in TAGS.items() if image.HasMetaDataKey(tag)}
+    return [(path, patient_from(stated.get)), (path, patient_beside(path))]
 
 
 def _kind(values: NDArray[np.number], path: Path, tables: Tables) -> Kind:
     """By its sidecar, or else by its values. Its name decides only what they leave open."""
-    modality, words = sidecar_of(path).modality.upper(), _words(path)
+    modality, words = sidecar_of(path).modality.upper(), words_of(path)
     if modality and modality != "SEG":
         return MODALITIES.get(modality, "other")
     lowest, highest = values.min(), values.max()
-    says_labels = bool(LABEL_WORDS.search(words)) or any(is_named_after(table, path) for table in tables)
     says_dose = bool(DOSE_WORDS.search(words)) or path.parent.name.lower() in ("dose", "doses")
     if words in ("dose", "rtdose"):
         return "dose"
     if words == "ct" or (lowest < GAS_HU and (not says_dose or "ct" in words.split())):
         return "CT"
     filled = values[values != 0]
-    is_binary = lowest >= 0 and (filled == highest).all()
+    levels, counts = np.unique(filled, return_counts=True)
+    is_whole = lowest >= 0 and not (levels % 1).any()
+    says_labels = bool(LABEL_WORDS.search(words)) or tables.is_for(path, levels.tolist() if is_whole else ())
+    is_binary = lowest >= 0 and len(levels) <= 1
     if role_of(words, None) == "target" or LABEL_WORDS.match(path.parent.name.lower()):
         says_dose &= not is_binary and highest > 1  # a target is often named after its dose
     if is_binary:
-        if highest > 0 and highest % 1 == 0 and _is_named_label(path, int(highest), tables):
+        if highest > 0 and is_whole and tables.names_lone_label(path, int(highest)):
             return "label map"
-        return "dose" if says_dose and not says_labels and highest not in (0, 1, 255) else "mask"
+        if says_dose and not says_labels and highest not in (0, 1, 255):
+            return "dose"
+        return "soft mask" if 0 < highest < 1 else "mask"
     if says_dose and not says_labels:
         return "dose"
     if OTHER_WORDS.search(words) and not says_labels:
         return "other"
     if lowest >= 0:
-        levels, counts = np.unique(filled, return_counts=True)
         if highest <= 1 or (
             highest == 255 and len(levels) >= FEWEST_SHADES and counts.argmax() == len(levels) - 1
         ):
@@ -139,27 +158,13 @@ def _kind(values: NDArray[np.number], path: Path, tables: Tables) -> Kind:
             filled
         )
         is_few = len(levels) <= (MOST_UNNAMED if is_flat and "ct" not in words.split() else 0)
-        if not (levels % 1).any() and (says_labels or is_few or _naming(levels.tolist(), tables)):
+        if is_whole and (says_labels or is_few or tables.names_all(path, levels.tolist())):
             limits.require_at_most(len(levels), limits.MOST_STRUCTURES, path, "labels", "Give fewer.")
             return "label map"
     raise InputError(
         f"{path} holds values from {lowest:g} to {highest:g}, which do not tell what it is. Name a dose "
         "in Gy 'dose', a CT in Hounsfield units 'ct' and a label map 'labels', or leave it out."
     )
-
-
-def _is_named_label(path: Path, value: int, tables: Tables) -> bool:
-    """Whether an image with one label takes its name from a table, and not from its file."""
-    is_general = all(LABEL_WORDS.match(word) or word.isdecimal() for word in _words(path).split())
-    is_general |= path.parent.name.lower().startswith("labels")
-    return any(is_general or is_named_after(table, path) for table in _naming([value], tables))
-
-
-def _naming(values: Sequence[int], tables: Tables) -> list[Path]:
-    """The tables that name all these labels."""
-    return [
-        path for path, labels in tables.items() if {v for one in labels for v in one.values} >= set(values)
-    ]
 
 
 def _ct(image: "Image", path: Path, warnings: list[str]) -> Volume:
@@ -173,11 +178,31 @@ def _ct(image: "Image", path: Path, warnings: list[str]) -> Volume:
 
 def _dose(image: "Image", path: Path, warnings: list[str]) -> Volume:
     dose = volume_of(image, str(path))
-    if (lowest := dose.values_zyx.min()) < 0:
-        raise InputError(f"{path} holds negative values, down to {lowest:g}. Give a dose, not a difference.")
-    if is_cgy := "cgy" in _words(path).split():
+    if is_cgy := "cgy" in words_of(path).split():
         warnings.append(f"{path.name} is in cGy by its name, and is divided by 100.")
-    return Volume(dose.grid, dose.values_zyx.astype(float) / (100 if is_cgy else 1))
+    values_gy = dose.values_zyx.astype(float) / (100 if is_cgy else 1)
+    return without_ripple(Volume(dose.grid, values_gy), path, warnings)
+
+
+def _likely(values: NDArray[np.number], path: Path, warnings: list[str]) -> NDArray[np.bool_]:
+    half = 0.5 if values.max() <= 1 else 255 / 2
+    inside = values >= half
+    empty = "" if inside.any() else " It never is, so the structure is empty."
+    warnings.append(f"{path.name} has shades, and is a mask where it is {half:g} or more.{empty}")
+    return inside
+
+
+def _placed(labels: NDArray[np.number], image: "Image", path: Path) -> Volume:
+    """A lone plane gets empty neighbours, as a grid has no other way to keep its thickness."""
+    import SimpleITK as sitk
+
+    if 1 not in labels.shape:
+        return placed(labels, image, str(path))
+    lone, frame = [int(count == 1) for count in labels.shape], sitk.Image([1] * 3, sitk.sitkUInt8)
+    frame.SetOrigin(image.TransformIndexToPhysicalPoint([-one for one in lone[::-1]]))
+    frame.SetSpacing(image.GetSpacing())
+    frame.SetDirection(image.GetDirection())
+    return placed(np.pad(labels, np.column_stack([lone, lone])), frame, str(path))
 
 
 def _structure(labels: Volume, label: Label, number: int = UNNUMBERED) -> Structure:
@@ -195,20 +220,10 @@ def _mask(inside: Volume, path: Path) -> Structure:
 
 
 def _labelled(
-    labels: Volume, path: Path, tables: Tables, used: set[Path], warnings: list[str]
+    labels: Volume, path: Path, tables: Tables, label_maps: Collection[Path], warnings: list[str]
 ) -> list[Structure]:
-    """A table that is named after the image wins, then one that names all its labels."""
     present = [int(value) for value in np.unique(labels.values_zyx[labels.values_zyx != 0])]
-    chosen = (
-        [table for table in tables if is_named_after(table, path)] or _naming(present, tables) or list(tables)
-    )
-    named = [[one for one in tables[table] if set(one.values) & set(present)] for table in chosen]
-    if len({frozenset((one.name, one.values) for one in each) for each in named if each}) > 1:
-        raise InputError(
-            f"The labels of {path} have different names in {listed(chosen)}. Give only one table."
-        )
-    used.update(table for table, each in zip(chosen, named, strict=True) if each)
-    known = next(filter(None, named), [])
+    known = tables.labels_of(path, present, label_maps)
     missing = sorted(set(present) - {value for one in known for value in one.values})
     unnamed = [Label(f"{stem_of(path)}_{value}", (value,)) for value in missing]
     if unnamed:
@@ -219,12 +234,15 @@ def _labelled(
     return [_structure(labels, one, max(one.values)) for one in known + unnamed]
 
 
-def _segments(image: "Image", path: Path) -> Iterator[Structure]:
+def _layers(image: "Image", path: Path) -> list[Volume]:
     """3D Slicer puts segments that overlap in layers. Before version 4.11, each had a layer of its own."""
     import SimpleITK as sitk
 
     values = sitk.GetArrayViewFromImage(image).reshape(*image.GetSize()[::-1], -1)
-    layers = [placed(np.array(values[..., layer]), image, str(path)) for layer in range(values.shape[-1])]
+    return [_placed(np.array(values[..., layer]), image, path) for layer in range(values.shape[-1])]
+
+
+def _segments(layers: Sequence[Volume], image: "Image", path: Path) -> Iterator[Structure]:
     fields: dict[int, dict[str, str]] = {}
     for key in image.GetMetaDataKeys():
         if match := re.fullmatch(r"Segment(\d{1,9})_(\w+)", key):

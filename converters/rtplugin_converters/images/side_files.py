@@ -4,9 +4,11 @@ import csv
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, NamedTuple
+from xml.etree import ElementTree
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_pascal
@@ -14,6 +16,7 @@ from pydantic.alias_generators import to_pascal
 from rtplugin_converters.case import DENSEST, Role, Structure
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.images.files import data_file, stem_of, suffix_of
+from rtplugin_converters.patient import Patient, patient_from
 from rtplugin_converters.text import read_text
 
 Colour = tuple[int, int, int]
@@ -105,6 +108,13 @@ def sidecar_of(image: Path) -> Sidecar:
         ) from None
 
 
+def patient_beside(image: Path) -> Patient:
+    """dcm2niix can write the patient into a sidecar."""
+    path = image.with_name(f"{stem_of(image)}.json")
+    content = _json(path) if path.is_file() else None
+    return patient_from(content.get) if isinstance(content, dict) else Patient()
+
+
 def is_ours(folder: Path, name: str) -> bool:
     is_usual = re.fullmatch(r"(ct|dose|masks/[^/]+)\.(nii\.gz|json)", name)
     return bool(is_usual) and sidecar_of(folder / name).conversion_software == "rtplugin"
@@ -123,6 +133,20 @@ def labels_in(path: Path) -> list[Label]:
         return [label for label in map(_label, rows) if any(label.values)]
     except (ValueError, csv.Error, RecursionError):
         return []
+
+
+def labels_within(extensions: bytes) -> list[Label]:
+    """Caret's table, which TotalSegmentator writes into a NIfTI header."""
+    start, end = extensions.find(b"<LabelTable"), extensions.find(closing := b"</LabelTable>")
+    labels = []
+    with suppress(ElementTree.ParseError):
+        for entry in ElementTree.fromstring(extensions[start : end + len(closing)] if start >= 0 else b""):
+            row: dict[str, object] = {"name": entry.text, "value": entry.get("Key")}
+            with suppress(KeyError, ValueError, OverflowError):
+                row["color"] = [round(255 * float(entry.attrib[key])) for key in ("Red", "Green", "Blue")]
+            with suppress(ValueError):
+                labels.append(_label(row))
+    return [label for label in labels if any(label.values)]
 
 
 def _is_sidecar(path: Path) -> bool:

@@ -4,7 +4,6 @@ import errno
 import gzip
 import re
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 import shapely
@@ -17,7 +16,9 @@ from rtplugin_converters.dicom.orientation import evenly
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import Grid, Mask, Shape, Volume
 from rtplugin_converters.images.side_files import OF_STRUCTURES, Sidecar
+from rtplugin_converters.images.voxels import plain_folder
 from rtplugin_converters.part import listed
+from rtplugin_converters.scratch import writing_temporarily
 
 LONGEST_STEM = 50
 DEVICES = re.compile(r"(?i)(con|prn|aux|nul|com\d|lpt\d) *(\..*)?")  # no file on Windows has such a name
@@ -101,14 +102,14 @@ def _save(volume: Volume, path: Path) -> None:
     import SimpleITK as sitk
 
     image = image_of(volume, volume.values_zyx.dtype)
-    with TemporaryDirectory(prefix="rtplugin-") as scratch:
-        plain = Path(scratch, "image.nii")
+    with plain_folder() as folder, writing_temporarily():
+        plain = folder / "image.nii"
         try:
             sitk.WriteImage(image, str(plain))
         except RuntimeError as error:
-            raise OSError(errno.EIO, "the temporary folder takes no image") from error
+            raise OSError(errno.EIO, "It takes no image") from error
         content = plain.read_bytes()
-    if len(content) < 352 + sitk.GetArrayViewFromImage(image).nbytes:
-        raise OSError(errno.ENOSPC, "the temporary folder is full")
+        if len(content) < 352 + sitk.GetArrayViewFromImage(image).nbytes:
+            raise OSError(errno.ENOSPC, "It is full")
     path.parent.mkdir(exist_ok=True)
     path.write_bytes(gzip.compress(content, 3, mtime=0))

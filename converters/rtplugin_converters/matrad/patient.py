@@ -9,6 +9,7 @@ from rtplugin_converters.geometry import Grid, Integers, Mask, Volume
 from rtplugin_converters.matlab import Value
 from rtplugin_converters.matrad.grids import implied_grid, shape_yxz, stated_grid, voxel_numbers
 from rtplugin_converters.part import role_of, with_unique_names
+from rtplugin_converters.patient import Patient, patient_from
 
 ROLES: dict[str, Role] = {"TARGET": "target", "OAR": "organ", "EXTERNAL": "body", "IGNORED": "other"}
 NAME, TYPE, VOXELS, PROPERTIES, OBJECTIVES = 1, 2, 3, 4, 5  # columns of cst
@@ -37,6 +38,18 @@ def read_ct(ct: Value, computed_on: Grid | None, warnings: list[str]) -> tuple[G
     if not np.isfinite(values_zyx).all():
         raise cube.error("holds NaN or infinite values")
     return grid, Volume(grid, values_zyx)
+
+
+def read_patient(ct: Value) -> Patient:
+    """matRad's DICOM import keeps the header of a slice, in which a name is a struct."""
+    headers = [*filter(None, map(ct.get, ("dicomMeta", "dicomInfo")))]
+
+    def stated(keyword: str) -> str:
+        values = [*filter(None, (header.get(keyword) for header in headers))][:1]
+        parts = [part for one in values for part in (one, one.get("FamilyName"), one.get("GivenName"))]
+        return "^".join(part.text() for part in parts if part and part.is_text)
+
+    return patient_from(stated)
 
 
 def read_structures(cst: Value, grid: Grid, warnings: list[str]) -> tuple[Structure, ...]:

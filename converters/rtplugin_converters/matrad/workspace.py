@@ -13,7 +13,7 @@ from rtplugin_converters.matrad.beams import read_beams
 from rtplugin_converters.matrad.grids import stated_grid
 from rtplugin_converters.matrad.influence import read_influence
 from rtplugin_converters.matrad.options import monitor_unit_limits, prescribed_rbe
-from rtplugin_converters.matrad.patient import read_ct, read_structures
+from rtplugin_converters.matrad.patient import read_ct, read_patient, read_structures
 from rtplugin_converters.matrad.problem import read_problem
 from rtplugin_converters.part import Part, listed
 
@@ -61,7 +61,8 @@ def read_workspace(paths: Sequence[Path]) -> Part:
             cause = str(fault).replace(str(dij.path), dij.path.name)
             problem = replace(problem, obstacles=(*problem.obstacles, f"boundMU cannot be kept. {cause}"))
     case = replace(case, problem=problem, warnings=tuple(warnings))
-    return Part(listed([path.name for path in paths]), case, computed_on)
+    patients = [(ct.path, read_patient(ct))] if ct else []
+    return Part(listed([path.name for path in paths]), case, computed_on, patients=patients)
 
 
 def _weights(result: Value | None, column_count: int, warnings: list[str]) -> Floats | None:
