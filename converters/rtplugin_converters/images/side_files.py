@@ -4,17 +4,20 @@ import csv
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, NamedTuple
+from xml.etree import ElementTree
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_pascal
 
 from rtplugin_converters.case import DENSEST, Role, Structure
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.folder import read_text
 from rtplugin_converters.images.files import data_file, stem_of, suffix_of
+from rtplugin_converters.patient import Patient, patient_from
+from rtplugin_converters.text import read_text
 
 Colour = tuple[int, int, int]
 Byte = Annotated[int, Field(ge=0, le=255)]
@@ -105,6 +108,13 @@ def sidecar_of(image: Path) -> Sidecar:
         ) from None
 
 
+def patient_beside(image: Path) -> Patient:
+    """dcm2niix can write the patient into a sidecar."""
+    path = image.with_name(f"{stem_of(image)}.json")
+    content = _json(path) if path.is_file() else None
+    return patient_from(content.get) if isinstance(content, dict) else Patient()
+
+
 def is_ours(folder: Path, name: str) -> bool:
     is_usual = re.fullmatch(r"(ct|dose|masks/[^/]+)\.(nii\.gz|json)", name)
     return bool(is_usual) and sidecar_of(folder / name).conversion_software == "rtplugin"
@@ -119,10 +129,24 @@ def labels_in(path: Path) -> list[Label]:
     ):
         return []
     try:
-        rows = _json_rows(_json(path)) if path.suffix.lower() == ".json" else _text_rows(_text(path))
+        rows = _json_rows(_json(path)) if path.suffix.lower() == ".json" else _text_rows(read_text(path))
         return [label for label in map(_label, rows) if any(label.values)]
     except (ValueError, csv.Error, RecursionError):
         return []
+
+
+def labels_within(extensions: bytes) -> list[Label]:
+    """Caret's table, which TotalSegmentator writes into a NIfTI header."""
+    start, end = extensions.find(b"<LabelTable"), extensions.find(closing := b"</LabelTable>")
+    labels = []
+    with suppress(ElementTree.ParseError):
+        for entry in ElementTree.fromstring(extensions[start : end + len(closing)] if start >= 0 else b""):
+            row: dict[str, object] = {"name": entry.text, "value": entry.get("Key")}
+            with suppress(KeyError, ValueError, OverflowError):
+                row["color"] = [round(255 * float(entry.attrib[key])) for key in ("Red", "Green", "Blue")]
+            with suppress(ValueError):
+                labels.append(_label(row))
+    return [label for label in labels if any(label.values)]
 
 
 def _is_sidecar(path: Path) -> bool:
@@ -130,14 +154,9 @@ def _is_sidecar(path: Path) -> bool:
     return isinstance(content, dict) and "Modality" in content and "labels" not in content
 
 
-def _text(path: Path) -> str:
-    text = read_text(path, MOST_TABLE_BYTES)
-    return path.read_bytes()[:MOST_TABLE_BYTES].decode("cp1252", "replace") if "\ufffd" in text else text
-
-
 def _json(path: Path) -> object:
     try:
-        return json.loads(_text(path))
+        return json.loads(read_text(path, MOST_TABLE_BYTES))
     except (ValueError, RecursionError):
         return None
 
