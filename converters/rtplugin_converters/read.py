@@ -12,8 +12,8 @@ from rtplugin_converters.archive import Archives
 from rtplugin_converters.case import Case, Source
 from rtplugin_converters.errors import InputError, TemporaryFolderError
 from rtplugin_converters.formats import DICOM, FORMATS, IMAGES, Format
-from rtplugin_converters.identity import with_plain_names
 from rtplugin_converters.further import lacking, with_further
+from rtplugin_converters.identity import with_plain_names
 from rtplugin_converters.merge import merge
 from rtplugin_converters.overlap import check_images
 from rtplugin_converters.part import Part, listed

@@ -1,5 +1,7 @@
 """Negative values in a dose: the ripple of a spline beside a field's edge, or a difference of doses."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rtplugin_converters.errors import InputError
@@ -22,4 +24,4 @@ def without_ripple(dose: Volume, subject: object, warnings: list[str]) -> Volume
     warnings.append(
         f"The dose is slightly negative in {count:,} voxels, down to {lowest:.3g} Gy. They count as 0 Gy."
     )
-    return Volume(dose.grid, positive)
+    return replace(dose, values_zyx=positive)

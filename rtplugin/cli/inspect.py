@@ -20,12 +20,14 @@ def inspect(
     """Show what the files hold."""
     if as_json and protocol:
         raise InputError("--json and --protocol print different things. Choose one.")
-    from rtplugin.cli.inventory import inventory, show_inventory
     from rtplugin.cli.progress import stage
-    from rtplugin.cli.starter import starter_protocol
 
     with stage("Reading"):
         case = rtplugin.load_case(*paths, select=select or ())
+
+    from rtplugin.cli.inventory import inventory, show_inventory
+    from rtplugin.cli.starter import starter_protocol
+
     if protocol:
         typer.echo(starter_protocol(case).encode(), nl=False)  # TOML is UTF-8, whatever the locale
     elif as_json:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from rich.status import Status
 
 from rtplugin.cli.console import messages, say
-from rtplugin.results.result import GoalProgress
 from rtplugin_solver.outcome import Progress
 
 LOG_INTERVAL_SECONDS = 5.0
@@ -40,6 +39,8 @@ class Display:
 class SolverDisplay(Display):
     def __call__(self, progress: Progress) -> None:
         line = f"Iteration {progress.iteration}, {progress.seconds:.1f} s"
+        from rtplugin.results.result import GoalProgress  # slow to import, and reading needs none of it
+
         if isinstance(progress, GoalProgress):
             line += f", {progress.goals_met} of {progress.goals} goals met"
         elif math.isfinite(progress.objective):

@@ -28,7 +28,7 @@ from rtplugin_converters.arrays import (
 )
 from rtplugin_converters.case import Case, Influence
 from rtplugin_converters.dicom.dose import NOT_USED
-from rtplugin_converters.dicom.origin import ANOTHER_PATIENT, is_other_patient
+from rtplugin_converters.dicom.origin import patient_in
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import Floats, Volume, voxel_edges_mm
 from rtplugin_converters.images.files import suffix_of
@@ -36,8 +36,10 @@ from rtplugin_converters.images.read import read_dose
 from rtplugin_converters.memory import require_memory
 from rtplugin_converters.overlap import check_images, require_position
 from rtplugin_converters.part import Part, named_inputs
+from rtplugin_converters.patient import require_one_patient
 from rtplugin_converters.read import read_case
 from rtplugin_converters.resources import available_threads
+from rtplugin_converters.ripple import without_ripple
 
 if TYPE_CHECKING:
     from SimpleITK import Image
@@ -125,8 +127,8 @@ def _weighted(
 def _given(case: Case, dose: DoseLike, warnings: list[str]) -> Case:
     """The dose, with what its source says of its fractions and its kind."""
     if isinstance(dose, Evaluation):
+        _require_same_patient(case, dose.case, "the given plan")
         volume = _volume(case, dose.dose, warnings)
-        warnings += _same_patient(case, dose.case, "the given plan")
         if dose.assessment and dose.assessment.interpolated:
             warnings.append(
                 "The plan has dose only at sampled points, and its image is interpolated between them. "
@@ -137,8 +139,8 @@ def _given(case: Case, dose: DoseLike, warnings: list[str]) -> Case:
     if not isinstance(dose, str | PathLike):
         return Case(dose=_volume(case, dose, warnings))
     path = Path(dose)
-    other = read_dose(path) if suffix_of(path) and path.is_file() else read_case([path])
-    warnings += _same_patient(case, other, path.name)
+    other = read_dose(path, case) if suffix_of(path) and path.is_file() else read_case([path])
+    _require_same_patient(case, other, path.name)
     warnings += [each for each in other.warnings if each not in warnings]
     volume = _dose_of(replace(other, structures=case.structures))
     warnings += [] if other.dicom else _position_notes(case, volume)
@@ -168,8 +170,9 @@ def _volume(case: Case, dose: "Image | NDArray[np.number]", warnings: list[str])
             f"The dose is a {type(dose).__name__}. Give a SimpleITK image, a NumPy array, a path or a plan, "
             "and any protocol as protocol=."
         )
-    _require_doses(volume.values_zyx, "The dose")
-    return volume
+    values = volume.values_zyx
+    _require_doses(np.abs(values) if values.dtype.kind in "if" else values, "The dose")
+    return without_ripple(volume, "The dose", warnings)
 
 
 def _position_notes(case: Case, dose: Volume) -> list[str]:
@@ -177,16 +180,16 @@ def _position_notes(case: Case, dose: Volume) -> list[str]:
     return check_images(Part(named_inputs(case), case), (), dose)
 
 
-def _same_patient(case: Case, other: Case, label: str) -> list[str]:
-    """Raises if their frames of reference differ, and warns if their patients do."""
+def _require_same_patient(case: Case, other: Case, label: str) -> None:
     if not (case.dicom and other.dicom):
-        return []
+        return
+    stated = ("the case", case.dicom.header), (f"The dose in {label}", other.dicom.header)
+    require_one_patient((name, patient_in(header)) for name, header in stated)
     frames = {each.header.get("FrameOfReferenceUID") for each in (case.dicom, other.dicom)}
     if len(frames - {None, ""}) > 1:
         raise InputError(
             f"The dose in {label} lies in another frame of reference than the case. Give this patient's."
         )
-    return [ANOTHER_PATIENT.format(label)] * is_other_patient(case.dicom.header, other.dicom.header)
 
 
 def _require_doses(values: NDArray[np.number], label: str) -> None:

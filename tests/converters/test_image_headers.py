@@ -289,3 +289,8 @@ def test_the_ripple_of_a_spline_is_no_dose(tmp_path, name):
 def test_a_difference_of_doses_is_no_ripple_if_it_is_wide_or_deep(tmp_path, difference):
     with pytest.raises(InputError, match="not a difference"):
         load_case(write(tmp_path, dose=difference))
+
+
+def test_a_dose_in_memory_may_hold_a_ripple(tmp_path):
+    judged = evaluate(load_case(write(tmp_path, Cord=cord)), image(lambda p: 60 * ptv(p) - 0.2 * cord(p)))
+    assert judged.metric("Cord", "min") == 0 and "0 Gy" in judged.warnings[0]

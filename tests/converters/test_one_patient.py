@@ -5,7 +5,7 @@ import json
 import pytest
 import SimpleITK as sitk
 
-from rtplugin import InputError, load_case
+from rtplugin import InputError, evaluate, load_case
 from rtplugin.output.conversion import save_case
 from tests.converters.input_files import workspace, write_ct, write_mat, write_structures
 from tests.converters.test_containers import change
@@ -96,3 +96,12 @@ def test_the_sidecar_or_header_of_an_image(study, tmp_path):
     image.SetMetaData("0010|0020", "hidden")
     sitk.WriteImage(image, study / "Liver.mha")
     assert_refused("liver.mha", study)
+
+
+def test_a_dose_that_is_given_to_evaluate(study, tmp_path):
+    change(write_dose(tmp_path / "rd.dcm"), PatientID="hidden")
+    write_mask(tmp_path / "dose.nrrd", 9 * LABELS)
+    (tmp_path / "dose.json").write_text(json.dumps({"Modality": "RTDOSE", "PatientID": "hidden"}))
+    for name in ("rd.dcm", "dose.nrrd"):
+        with pytest.raises(InputError, match=f"{name} is of another patient"):
+            evaluate(load_case(study), tmp_path / name)

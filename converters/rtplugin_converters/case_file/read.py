@@ -19,6 +19,7 @@ from rtplugin_converters.geometry import Floats
 from rtplugin_converters.hdf5 import member, open_hdf5, reading
 from rtplugin_converters.memory import require_memory
 from rtplugin_converters.part import Part, listed
+from rtplugin_converters.ripple import without_ripple
 
 FORMAT, VERSION = "rtplugin case", 1
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -76,8 +77,7 @@ def _case(root: Section) -> Case:
     if influence and isinstance(influence.layout, Scattered) and not numbers >= set(influence.layout.rows):
         raise root.error("influence/structure_rows", "holds the number of no structure")
     ct, dose = (read_volume(root.section(name)) if name in root else None for name in ("ct", "dose"))
-    if dose and dose.values_zyx.min() < 0:
-        raise root.error("dose/values_zyx", "holds negative values")
+    dose = without_ripple(dose, f"{root.path}: dose/values_zyx", warnings) if dose else None
     return Case(
         structures=structures,
         influence=influence,

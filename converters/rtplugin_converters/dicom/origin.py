@@ -18,7 +18,6 @@ HEADER = (
     *("StudyInstanceUID", "StudyDate", "StudyTime", "StudyID", "StudyDescription", "AccessionNumber"),
     *("ReferringPhysicianName", "FrameOfReferenceUID", "PositionReferenceIndicator", "PatientPosition"),
 )
-ANOTHER_PATIENT = "The dose in {} names another patient than the rest of the input. Check that it belongs."
 
 
 def patient_in(dataset: Dataset, path: Path = Path("The patient's record")) -> Patient:
@@ -28,10 +27,6 @@ def patient_in(dataset: Dataset, path: Path = Path("The patient's record")) -> P
 
 def patients_of(files: Iterable[DicomFile]) -> list[tuple[object, Patient]]:
     return [(file.path, patient_in(file.dataset, file.path)) for file in files]
-
-
-def is_other_patient(one: Dataset, other: Dataset) -> bool:
-    return patient_in(one).difference(patient_in(other)) is not None
 
 
 def origin_of(
