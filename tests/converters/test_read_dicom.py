@@ -100,7 +100,7 @@ def test_even_odd_fill(tmp_path, contours, area_mm2, warns):
         ([1.6, 4.1], (-0.25, 4.75), "moved"),
         ([0, 0.5, 1, 1.5], (-0.25, 1.75), "own spacing"),
         ([3.5, 6, 8.5], (2.25, 9.75), "own spacing"),
-        ([-4, 1, 6], (-6.5, 8.5), "skip slices evenly"),
+        ([-4, 1, 6], (-6.5, 8.5), "skip slices, and keep"),
     ],
 )
 def test_contours_off_the_slices_are_kept_and_reported(tmp_path, planes_mm, ends_mm, remark):
@@ -141,8 +141,9 @@ def test_padding_after_the_pixels_is_no_damage(tmp_path):
 
 
 def test_stripped_dose_is_not_taken_for_a_damaged_file(tmp_path, unpacked):
-    case = read_case([write_ct(tmp_path), unpacked("dicom/dose-geometry.tar.xz")])
-    assert "not used" in case.warnings[0]
+    stripped = unpacked("dicom/dose-geometry.tar.xz") / "rtdose_non_square_pixels.dcm"
+    case = read_case([write_ct(tmp_path), stripped])
+    assert case.dose.values_zyx.max() == pytest.approx(749.4, abs=0.05)
 
 
 def test_other_frame_of_reference(tmp_path):

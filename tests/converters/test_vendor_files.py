@@ -31,7 +31,8 @@ HEAD = {"BODY": 6870.355, "BrainStem": 33.889, "CTV": 121.186, "Beekley": 0.039,
 )
 def test_volumes(unpacked, archive, slices, volumes_cc):
     case = read_case([unpacked(f"dicom/{archive}.tar.xz")])
-    assert {s.name: s.shape.volume_cc for s in case.structures} == pytest.approx(volumes_cc, abs=6e-4)
+    found_cc = {s.name: s.shape.volume_cc for s in case.structures if s.name != "CT_mask"}
+    assert found_cc == pytest.approx(volumes_cc, abs=6e-4)
     assert len(case.ct.grid.z_mm) == slices
     assert any("images that the structure set cites" in warning for warning in case.warnings)
 
@@ -86,7 +87,7 @@ def test_closed_form_histograms_of_nelms_2015(unpacked):
         case = replace(read(row["structure_file"]), dose=read(row["dose_file"]).dose)
         [dose] = [entry.distribution for entry in evaluate(case).assessment.structures]
         found = {"mean_gy": dose.mean_gy, "volume_cc": dose.volume_cc}
-        found |= {f"d{share}_gy": dose.measure(DoseAtPercent(share)) for share in (99, 95, 5, 1)}
+        found |= {f"d{share}_gy": DoseAtPercent(share).value(dose) for share in (99, 95, 5, 1)}
         errors.append([abs(value / float(row[name]) - 1) for name, value in found.items()])
     errors = np.array(errors)
     assert errors.size == 432
