@@ -104,6 +104,7 @@ class Record:
     files: list[str] = field(default_factory=list)
     indices: dict[str, Indices] = field(default_factory=dict)
     delivery: Json | None = None
+    correction: list[float] = field(default_factory=list)
 
     @property
     def goal_tally(self) -> Tally:
