@@ -110,11 +110,8 @@ class Unknowns:
         is_patient |= ndimage.maximum_filter(is_patient, (1, 3, 3)) & np.pad(
             scan.coarse.values_zyx > LUNG_HU, 1
         )
-        if scan.is_noiseless:  # a digital phantom may fill its image
-            for side in np.s_[1:-1, 0], np.s_[1:-1, -1], np.s_[1:-1, :, 0], np.s_[1:-1, :, -1]:
-                inner = (*side[:-1], 1 if side[-1] == 0 else -2)
-                if self.matter.bodies or is_patient[inner][:, 1:-1].all():
-                    is_unknown[side] = False
+        if self.matter.bodies or scan.is_noiseless:  # a cropped image, or a phantom that fills it
+            is_unknown[1:-1, [0, -1]] = is_unknown[1:-1, :, [0, -1]] = False
         is_cut = is_unknown & ndimage.binary_dilation(is_patient)
         is_cut[is_cut] = ~is_inside([*self.matter.bodies, *self.matter.dense], centres_mm(grid, is_cut))
         labels, _ = ndimage.label(is_cut, IN_SLICE)

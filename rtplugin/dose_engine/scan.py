@@ -86,7 +86,8 @@ class Scan:
         a, b = x_mm[[0, -1]].mean(), y_mm[[0, -1]].mean()
         inscribed_mm = max(np.ptp(x_mm), np.ptp(y_mm)) / 2 + pixel_mm / 2
         farthest_mm = np.hypot(x - a, y - b).max()
-        return (a, b, farthest_mm + 1e-6) if abs(farthest_mm - inscribed_mm) < 2 * pixel_mm else None
+        is_clipped = abs(farthest_mm - inscribed_mm) < 2 * pixel_mm and not self.is_noiseless
+        return (a, b, farthest_mm + 1e-6) if is_clipped else None
 
     @cached_property
     def _added(self) -> Flags:

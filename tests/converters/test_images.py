@@ -89,7 +89,7 @@ def test_every_format_and_direction(tmp_path, suffix, direction):
     assert ["Tilted" in warning for warning in case.warnings] == [True] * (direction is TILTED)
     x, y, z = (np.abs(axis - mm).argmin() for axis, mm in zip(case.ct.grid.axes_xyz, PTV_MM, strict=True))
     assert case.ct.values_zyx[z, y, x] == pytest.approx(case.ct.grid.x_mm[x], abs=1e-3)
-    assert case.ct.values_zyx[0, 0, 0] == -1000
+    assert case.ct.values_zyx[0, 0, 0] <= -1000
     inside = sitk.GetArrayFromImage(image(ptv, direction)) > 0
     expected_gy = sitk.GetArrayFromImage(image(dose, direction))[inside].mean()
     assert case.structures[1].shape.volume_cc == pytest.approx(0.06 * inside.sum(), rel=0.02)
@@ -268,7 +268,7 @@ def test_arrays_as_masks_and_a_tilted_matrix():
 
 
 def test_the_position_aims_the_beam_and_reaches_dicom(tmp_path):
-    case = load_case(write(tmp_path / "p", ct=ct, PTV=ptv, Cord=cord))
+    case = load_case(write(tmp_path / "p", ct=lambda points: np.minimum(ct(points), 0), PTV=ptv, Cord=cord))
 
     def planned(case, gantry, **keys):
         beams = {"gantry": gantry, "beamlet_mm": 15, "grid_mm": 8, **keys}

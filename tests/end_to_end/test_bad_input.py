@@ -90,7 +90,7 @@ def test_an_empty_structure_that_the_protocol_needs(inputs):
 @pytest.mark.parametrize(
     ("old", "new", "phrase"),
     [
-        ("structures.SpinalCord", "structures.SpinalChord", 'Did you mean "SpinalCord"?'),
+        ("structures.SpinalCord", "structures.SpinalCrod", 'Did you mean "SpinalCord"?'),
         ('["PTV"]', '["PVT"]', 'Did you mean "PTV"?'),
         ("weight", "wieght", 'Did you mean "weight"?'),
         ("[0, 0, 15, 45]", "[0, 0, 45, 15]", "out of order"),

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ from rtplugin_converters.case import Beam, Case
 from rtplugin_converters.sampling import Samples
 
 BEST_DEG = np.array([5.0, 141.0])
-ANY = ComputedBeams(Case(), None, (), None, 0.0)
+ANY = ComputedBeams(Case(), None, (), SimpleNamespace(fault=lambda *_: ""), 0.0)
 
 
 def bowl(choice, seconds):

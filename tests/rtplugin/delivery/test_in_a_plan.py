@@ -261,7 +261,7 @@ def test_an_unsuitable_matrix_is_refused(sample, no_solving, change, phrase):
     [
         (protocol({}, beamlet_mm=7), "do not fit the leaves of Millennium120"),
         (protocol({"machine": "HD 120"}, isocentre_mm=[0, 0, -100]), "too wide for HD120"),
-        (protocol({"machine": "agility"}, isocentre_mm=[-140, 0, 0]), "too wide for Agility"),
+        (protocol({"machine": "agility"}, isocentre_mm=[-125, 0, 0]), "too wide for Agility"),
         (protocol({"machine": "agilty"}), 'Did you mean "agility"'),
         (protocol({"machine": "none.toml"}), "none.toml: cannot be read"),
         (protocol({"max_mu": 5}), "cannot even cross"),

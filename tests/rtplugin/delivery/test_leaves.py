@@ -57,7 +57,7 @@ def test_pymedphys_finds_the_plans_fluence_in_its_rtplan(technique, machine, tmp
 
 @pytest.mark.parametrize("position", LYING)
 def test_a_target_off_the_axis_lies_in_the_open_leaves(position, tmp_path):
-    beams = {"gantry": [40, 290], "couch": [25, 310], "isocentre_mm": ISOCENTRE_MM, "position": position}
+    beams = {"gantry": [40, 290], "couch": [10, 352], "isocentre_mm": ISOCENTRE_MM, "position": position}
     asked = protocol({"technique": "step_and_shoot", "max_segments": 2}, **beams)
     del asked["structures"]["Cord"]
     plan = rtplugin.optimize(phantom((9, 9, 9)), asked, tolerance=1e-2, threads=1)
