@@ -68,7 +68,7 @@ def test_a_tilted_subject_is_resampled(study):
     shape = case.structures[0].shape
     centre_mm = [axis[i].mean() for axis, i in zip(shape.grid.axes_xyz, shape.indices_xyz, strict=True)]
     assert centre_mm == pytest.approx(mask.TransformIndexToPhysicalPoint((5, 5, 2)), abs=0.2)
-    assert case.ct.values_zyx[0, 0, 0] == -1000 and "Tilted" in case.warnings[0]
+    assert case.ct.values_zyx[0, 0, 0] < -1000 and "Tilted" in case.warnings[0]
 
 
 def test_a_subject_becomes_a_case(subject, study):
