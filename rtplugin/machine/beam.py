@@ -17,7 +17,7 @@ DEPTHS_MM = np.arange(0, 2000, DEPTH_STEP_MM)
 class Component(NamedTuple):
     """A part of the point kernel. Its energy flies on along the ray, and then spreads from there."""
 
-    share: float
+    share: float  # if negative, it reshapes another component
     flight_mm: float  # the mean length of the first leg, in water
     range_mm: float  # likewise of the second; 0 if it stays on the ray
     cosine: float  # the mean of the second leg's, against the ray
@@ -36,6 +36,10 @@ def _rows(what: str, lows: tuple[float, ...], highs: tuple[float, ...], *, risin
     return AfterValidator(checked)
 
 
+def beam_name(energy_mv: float, flattened: bool) -> str:
+    return f"{energy_mv:g} MV{'' if flattened else ' FFF'}"
+
+
 Rows = list[list[float]]
 
 
@@ -48,30 +52,35 @@ class BeamModel(Table):
     gy_per_mu: Annotated[float, Field(ge=1e-3, le=0.1)]
     ssd_mm: Annotated[float, Field(ge=500, le=1500)]
     depth_mm: Annotated[float, Field(ge=0, le=300)]
-    jaw_factors: Annotated[Rows, _rows("side and factor", (1, 0.3), (600, 1.5), rising=True)]
+    jaw_factors: Annotated[Rows, _rows("side and factor", (1, 0.3), (600, 2), rising=True)]
     off_axis: Annotated[
         Rows, _rows("radius, fluence and relative attenuation", (0, 0, 0.5), (600, 2, 2), rising=True)
     ]
     source_sigma_mm: Annotated[float, Field(ge=0, le=10)]
     head_scatter: Annotated[Rows, _rows("share and sigma", (0, 8), (0.5, 400), rising=False)]
-    stray_electrons: Annotated[Rows, _rows("share, sigma and range", (0, 8, 0.5), (2, 400, 60), rising=False)]
+    stray_electrons: Annotated[
+        Rows, _rows("share, sigma and range", (0, 8, 0.5), (50, 400, 60), rising=False)
+    ]
     attenuation_per_mm: Annotated[float, Field(gt=0, le=0.02)]  # at the surface
     hardening: Annotated[float, Field(ge=1e-6, le=2)]  # the relative variance of that over the spectrum
     kernel: Annotated[
-        Rows, _rows(", ".join(Component._fields), (0, 0, 0, -1, -0.5), (10, 1000, 2000, 1, 1), rising=False)
+        Rows, _rows(", ".join(Component._fields), (-50, 0, 0, -1, -0.5), (50, 1000, 2000, 1, 1), rising=False)
     ]
 
     @property
     def name(self) -> str:
-        return f"{self.energy_mv:g} MV{'' if self.flattened else ' FFF'}"
+        return beam_name(self.energy_mv, self.flattened)
 
     @property
     def components(self) -> list[Component]:
         return [Component(*row) for row in self.kernel]
 
+    def transmitted(self, depths_mm: Floats) -> Floats:
+        return (1 + self.hardening * self.attenuation_per_mm * depths_mm) ** (-1 / self.hardening)
+
     def released(self, component: Component) -> Floats:
         """Gy for each MU of fluence, at each of `DEPTHS_MM`: the energy that ends its first leg there."""
-        left = (1 + self.hardening * self.attenuation_per_mm * DEPTHS_MM) ** (-1 / self.hardening)
+        left = self.transmitted(DEPTHS_MM)
         if component.flight_mm > 0:
             # Exact for an attenuation that is linear over each step.
             kept = np.exp(-DEPTH_STEP_MM / component.flight_mm)

@@ -85,28 +85,38 @@ def load_machine(machine: str | Path) -> Machine:
     """One of `MACHINES`, or a file, which may be `like` one of those."""
     path = machine if isinstance(machine, Path) else _bundled(machine)
     with blaming(path.name):
-        keys = _keys(path)
-        if (version := keys.pop("format_version", 1)) not in (1, FORMAT_VERSION):
-            raise ValueError(f"its format_version is {version!r}. Upgrade rtplugin")
-        if (like := keys.pop("like", None)) is not None:
-            if not (known := match_name(str(like), MACHINES)):
-                raise ValueError(f'there is no machine "{like}". {suggest(str(like), MACHINES)}')
-            keys = _keys(_bundled(known)) | keys
-        keys = _keys(_bundled("generic_beam")) | keys | {"generic": "beams" not in keys}
-        if missing := [
-            key for key, field in Machine.model_fields.items() if field.is_required() and key not in keys
-        ]:
-            raise ValueError(f'`{missing[0]}` is missing. Add it, or a line such as like = "{MACHINES[0]}"')
-        return Machine.model_validate(keys)
+        return machine_of(file_keys(path))
+
+
+def machine_of(stated: dict[str, Any]) -> Machine:
+    """From the keys of a file. Raises `ValueError`."""
+    keys = dict(stated)
+    if (version := keys.pop("format_version", 1)) not in (1, FORMAT_VERSION):
+        raise ValueError(f"its format_version is {version!r}. Upgrade rtplugin")
+    if "generic" in keys:
+        raise ValueError('unknown key "generic". A machine has the generic beam if it has no [[beams]]')
+    if (like := keys.pop("like", None)) is not None:
+        if not (known := match_name(str(like), MACHINES)):
+            raise ValueError(f'there is no machine "{like}". {suggest(str(like), MACHINES)}')
+        keys = file_keys(_bundled(known)) | keys
+    keys = file_keys(_bundled("generic_beam")) | keys | {"generic": "beams" not in keys}
+    if missing := [
+        key for key, field in Machine.model_fields.items() if field.is_required() and key not in keys
+    ]:
+        raise ValueError(f'`{missing[0]}` is missing. Add it, or a line such as like = "{MACHINES[0]}"')
+    return Machine.model_validate(keys)
 
 
 def _bundled(name: str) -> Path:
     return Path(__file__).parent / "bundled" / f"{name}.toml"
 
 
-def _keys(path: Path) -> dict[str, Any]:
+def file_keys(path: Path) -> dict[str, Any]:
+    """Of a TOML file, with those at the top in lower case. Raises `ValueError`."""
     text = read_typed(path, lambda _: False).text
     try:
-        return {name_key(key): value for key, value in tomllib.loads(text).items()}
+        keys = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise ValueError(toml_fault(error, text)) from None
+    refuse_repeats(list(keys))
+    return {name_key(key): value for key, value in keys.items()}
