@@ -9,6 +9,7 @@ import typer
 from rtplugin import __version__
 from rtplugin.cli.angles import angles
 from rtplugin.cli.batch import batch
+from rtplugin.cli.commission import commission
 from rtplugin.cli.compare import compare
 from rtplugin.cli.convert import convert
 from rtplugin.cli.dvh import dvh
@@ -18,7 +19,7 @@ from rtplugin.cli.pareto import mix, pareto
 from rtplugin.cli.plan import demo, plan
 from rtplugin.cli.send import send
 
-COMMANDS = (demo, plan, pareto, mix, angles, inspect, dvh, convert, compare, batch, send)
+COMMANDS = (demo, plan, pareto, mix, angles, inspect, dvh, convert, compare, batch, send, commission)
 
 app = typer.Typer(
     add_completion=False,

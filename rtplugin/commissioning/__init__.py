@@ -1,0 +1,1 @@
+"""Fitting the model of a beam to measured scans."""
