@@ -83,7 +83,7 @@ def measured_quality(request: Request, curves: Sequence[Curve]) -> float:
         if min(curve.probe.sides_mm) >= 30 and abs(each / qualities[0] - 1) > MOST_QUALITY_GAP:
             raise ValueError(
                 f"{curve.scan} contradicts {deep[0].scan}: they give beam qualities (TPR 20/10) of "
-                f"{each:.2f} and {qualities[0]:.2f}. Check that they are of one beam, and their fields and SSDs"
+                f"{each:.2f} and {qualities[0]:.2f}. Check that they are of one beam, and their set-up"
             )
     span = FLATTENED_SPAN if request.table.flattened else UNFLATTENED_SPAN
     low, high = np.interp(request.table.energy_mv, *TYPICAL_QUALITY) + np.array(span)

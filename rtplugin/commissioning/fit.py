@@ -31,7 +31,7 @@ CORRECTIONS, MOST_STEPS = 2, 25
 DIGITS = 5
 PRIOR_WEIGHT = 2.5  # as the curves share errors too: of the detector, and of the model
 # What a measurement may miss by, in dose and in position. The points of a curve share their errors.
-DEPTH_DOSE_NOISE, PROFILE_NOISE, TAIL_NOISE, OUTPUT_NOISE = 0.002, 0.004, 0.002, 0.001
+DEPTH_DOSE_NOISE, PROFILE_NOISE, TAIL_NOISE, OUTPUT_NOISE = 0.002, 0.003, 0.002, 0.001
 SCATTER_NOISE = 0.03  # of a tail's own dose: detectors differ in their response to soft photons
 DEPTH_NOISE_MM, ACROSS_NOISE_MM = 0.7, 0.25
 DEPTH_DOSE_POINTS, PROFILE_POINTS = 24, 8  # as which a curve counts
