@@ -12,10 +12,7 @@ WIDEST_MM = 400.0  # the field along whose diagonal the fluence runs
 
 def is_matrad(lines: Lines) -> bool:
     rows = [line.split() for _, line in _uncommented(lines)]
-    return bool(rows) and (
-        any(row[0] in PARAMETERS and len(row) == 2 for row in rows)
-        or (len(rows[0]) > 1 and all(map(is_number, rows[0])))
-    )
+    return any(row[0] in PARAMETERS for row in rows) or any(len(r) > 1 and is_number(r[0]) for r in rows[:1])
 
 
 def read_matrad(name: str, lines: Lines) -> BeamData:

@@ -98,8 +98,9 @@ class Block:
     rows: Lines
 
     def add(self, key: str, value: str, place: int) -> None:
-        if self.keys.setdefault(key, value) != value:
-            raise ValueError(f"line {place} gives {key:.40} a second value. Is the end of a scan missing?")
+        if key in self.keys and (self.rows or self.keys[key] != value):
+            raise ValueError(f"line {place} gives {key:.40} a second time. Is the end of a scan missing?")
+        self.keys[key] = value
 
     def numbers(self, key: str, count: int) -> list[float]:
         if key not in self.keys:
