@@ -1,7 +1,7 @@
 """How well a fitted beam predicts fields that had no part in its fit.
 
 python -m benchmarks.commission DATA/beams           the measured beams, and the bundled one against MPPG's
-python -m benchmarks.commission BEAM.toml...         your own
+python -m benchmarks.commission BEAM.toml...         your own, or those of benchmarks.simulated_scans
 python -m benchmarks.commission DATA/beams --bundle  fits the bundled beam anew
 """
 

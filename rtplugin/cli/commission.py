@@ -45,7 +45,7 @@ def commission(
             )
         files.save_machine(request.machine_with(fit.model), page(fit), output, overwrite)
     tabulate(
-        ["Region", ">Greatest difference", ">Tolerance", "In"],
+        ["Region", ">Worst difference", ">Tolerance", "In"],
         [[each.region, str(each), each.limit, place] for place, each in fit.worst],
     )
     warn(fit.notes)

@@ -64,7 +64,7 @@ def page(fit: Fit) -> str:
     ]
     sections = [
         Section(
-            "Greatest differences",
+            "The worst differences, for their tolerances",
             [Table(["Region", "Difference", "Tolerance", "In"], worst, (1, 2)), Paragraph(METHOD, "muted")],
         ),
         Section("Warnings", [Paragraph(note, "warn") for note in fit.notes]),
@@ -117,7 +117,11 @@ def _curves(title: str, curves: Sequence[CurveAgreement]) -> Picture:
     add_title(doses, title)
     doses.set(ylabel="Dose (%)", ylim=(0, None))
     doses.tick_params(labelbottom=False)
-    most = 1.15 * max(TAIL_PERCENT, *(np.nan_to_num(np.abs(each.percent)).max() for each in curves))
+    is_small = min(first.sides_mm) < SMALL_MM
+    most = 1.15 * max(
+        SMALL_FIELD_PERCENT if is_small else TAIL_PERCENT,
+        *(np.nan_to_num(np.abs(each.percent)).max() for each in curves),
+    )
     gaps.set(xlim=doses.get_xlim(), ylim=(-most, most), ylabel="Difference (%)")
     gaps.set_xlabel("Depth (mm)" if first.runs_down else "Distance from the axis (mm)")
     gaps.axhline(0, color=INK["muted"], lw=0.5)

@@ -14,7 +14,7 @@ from rtplugin.protocol.names import suggest
 from rtplugin.protocol.schema import MACHINES, MachineName
 from rtplugin.protocol.table import FilePath, Table
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.scans import Scan, read_beam_data
+from rtplugin_converters.scans import Kind, Scan, read_beam_data
 
 REFERENCE_MM = 100.0  # the side of the field that is calibrated
 SMALLEST_MM = 10.0  # a narrower field depends on more than the model holds
@@ -141,6 +141,8 @@ def _misfit(scan: Scan, table: BeamTable) -> str:
         return f"is of {scan.energy_mv:g} MV, not {table.energy_mv:g} MV"
     if scan.flattened not in (None, table.flattened):
         return "has a flattening filter" if scan.flattened else "has no flattening filter"
+    if scan.kind == Kind.DIAGONAL and scan.sides_mm[0] != scan.sides_mm[1]:
+        return "is a diagonal of an oblong field"
     if min(scan.sides_mm) < SMALLEST_MM:
         return f"is of a field under {SMALLEST_MM:g} mm wide"
     return ""

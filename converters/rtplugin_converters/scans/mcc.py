@@ -68,6 +68,6 @@ def _block(lines: Lines) -> Block:
             is_data = line == "BEGIN_DATA"
         elif is_data:
             block.rows.append((place, line.partition("#")[0]))
-        elif equals:
+        elif equals and key.strip() != "COMMENT":
             block.add(key.strip(), value.strip(), place)
     return block

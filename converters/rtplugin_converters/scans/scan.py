@@ -138,7 +138,7 @@ def split(lines: Lines, end_of_scan: str, end_of_file: str) -> Iterator[Lines]:
     own: Lines = []
     is_whole = False
     for place, line in lines:
-        word = line.split()[0]
+        word = re.split(r"[\s#]", line, maxsplit=1)[0]
         if word == end_of_scan:
             yield own
             own, is_whole = [], False
