@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from rtplugin.planning.given_dose import evaluate
     from rtplugin.planning.plan import Plan
     from rtplugin.planning.planner import Planner, optimize
+    from rtplugin.planning.recompute import compute_dose
     from rtplugin.protocol import Protocol, load_protocol
     from rtplugin_converters.arrays import make_case
     from rtplugin_converters.case import Case
@@ -36,6 +37,7 @@ __all__ = [
     "Planner",
     "Protocol",
     "__version__",
+    "compute_dose",
     "evaluate",
     "load_case",
     "load_protocol",
@@ -55,6 +57,7 @@ _HOMES = {
     "Plan": "rtplugin.planning.plan",
     "Planner": "rtplugin.planning.planner",
     "Protocol": "rtplugin.protocol",
+    "compute_dose": "rtplugin.planning.recompute",
     "evaluate": "rtplugin.planning.given_dose",
     "load_protocol": "rtplugin.protocol",
     "load_surface": "rtplugin.pareto.surface",
@@ -73,7 +76,7 @@ def load_case(
 ) -> "Case":
     """Read one patient from files, folders and zip archives, in any order. Bad input raises `InputError`.
 
-    Among several CT series, structure sets or doses, `select` chooses by file, folder, label or UID.
+    Among several CT series, structure sets, plans or doses, `select` chooses by file, folder, label or UID.
     With `sum_plans`, the case's dose is the sum of the RTDOSEs of all plans, or of those selected.
     """
     from rtplugin_converters.read import read_case

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from textwrap import shorten
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,9 @@ from scipy import sparse
 from rtplugin_converters.factored import Factored
 from rtplugin_converters.geometry import Floats, Grid, Integers, Shape, Volume
 from rtplugin_converters.stored import StoredProblem
+
+if TYPE_CHECKING:
+    from rtplugin_converters.dicom.plan import RtPlan
 
 Role = Literal["target", "organ", "body", "other"]
 DENSEST = 25.0  # relative to water, and more than any metal
@@ -148,6 +151,7 @@ class Case:
     dose_is_effective: bool = False  # `dose` is biologically weighted, not physical
     patient_position: str | None = None  # as DICOM's, such as "HFS", where `dicom` states none
     unusable: tuple[Unusable, ...] = ()
+    plans: tuple["RtPlan", ...] = ()  # all that were not ruled out by a selection
 
     @property
     def position(self) -> str | None:
@@ -163,5 +167,6 @@ class Case:
             f"{self.influence.factors.shape[1] if self.influence else 0:,} beamlets": self.influence,
             "a stored problem": self.problem,
             "a dose": self.dose,
+            "an RTPLAN": self.plans,
         }
         return f"<Case: {', '.join(text for text, part in parts.items() if part) or 'empty'}>"

@@ -55,6 +55,7 @@ def merge(parts: Sequence[Part]) -> Case:
         dose_is_effective=dose.case.dose_is_effective,
         patient_position=ct.case.patient_position or anatomy.case.patient_position,
         unusable=anatomy.case.unusable,
+        plans=tuple(plan for part in parts for plan in part.case.plans),
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,6 +47,24 @@ class TreatmentBeam:
     @property
     def mu(self) -> float:
         return float(self.points.mu[-1]) if self.points else 0.0
+
+
+class Planned(NamedTuple):
+    """A beam of one fraction group."""
+
+    beam: TreatmentBeam
+    fractions: int | None
+    boluses: frozenset[int]  # their ROI numbers
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Schedule:
+    """All that a plan delivers."""
+
+    beams: tuple[Planned, ...]
+    groups: int
+    position: str | None  # the patient's
+    notes: tuple[str, ...]
 
 
 def open_field(beam: Beam) -> TreatmentBeam | None:

@@ -11,6 +11,7 @@ from rtplugin.cli.angles import angles
 from rtplugin.cli.batch import batch
 from rtplugin.cli.compare import compare
 from rtplugin.cli.convert import convert
+from rtplugin.cli.dose import dose
 from rtplugin.cli.dvh import dvh
 from rtplugin.cli.failures import plain_failures
 from rtplugin.cli.inspect import inspect
@@ -18,7 +19,7 @@ from rtplugin.cli.pareto import mix, pareto
 from rtplugin.cli.plan import demo, plan
 from rtplugin.cli.send import send
 
-COMMANDS = (demo, plan, pareto, mix, angles, inspect, dvh, convert, compare, batch, send)
+COMMANDS = (demo, plan, pareto, mix, angles, inspect, dose, dvh, convert, compare, batch, send)
 
 app = typer.Typer(
     add_completion=False,

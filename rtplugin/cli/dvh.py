@@ -1,13 +1,16 @@
 """`rtplugin dvh`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import rtplugin
 from rtplugin.cli.console import say, tabulate, warn
 from rtplugin.cli.options import Output, Overwrite, Select, protocol_apart
+
+if TYPE_CHECKING:
+    from rtplugin.evaluation.evaluation import Evaluation
 
 
 def dvh(
@@ -30,8 +33,7 @@ def dvh(
 ) -> None:
     """Report the dose-volume histograms of an existing dose, whoever planned it."""
     from rtplugin.cli.progress import stage
-    from rtplugin.cli.summary import show_checks, show_indices
-    from rtplugin.output.folder import check_report_folder, save_evaluation
+    from rtplugin.output.folder import check_report_folder
     from rtplugin.planning.given_dose import evaluate
     from rtplugin.protocol import as_protocol
 
@@ -43,7 +45,12 @@ def dvh(
     with stage("Sampling"):
         given = evaluate(case, protocol=protocol)
     with stage("Writing"):
-        save_evaluation(given, output, overwrite)
+        given.save(output, overwrite=overwrite)
+    show_evaluation(given, output)
+
+
+def show_evaluation(given: "Evaluation", output: Path) -> None:
+    from rtplugin.cli.summary import show_checks, show_indices
     from rtplugin.report.dose_sections import STATISTICS, statistics_cells
 
     assert given.assessment

@@ -6,6 +6,8 @@ import numpy as np
 
 from rtplugin.cli.console import results, say, tabulate
 from rtplugin_converters.case import Case, Influence, Lookup, Scattered
+from rtplugin_converters.dicom.plan import RtPlan
+from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import Floats, Grid
 from rtplugin_converters.stored import StoredProblem
 
@@ -29,6 +31,7 @@ def inventory(case: Case) -> dict[str, Any]:
         "problem": _problem(case.problem) if case.problem else None,
         "has_solution": case.weights is not None,
         "dose": _grid(case.dose.grid) if case.dose else None,
+        "plans": [_plan(plan) for plan in case.plans],
         "warnings": list(case.warnings),
     }
 
@@ -47,6 +50,7 @@ def show_inventory(case: Case) -> None:
         "Problem": case.problem and _problem_in_words(case.problem),
         "Solution": case.weights is not None and "stored with the matrix",
         "Dose": case.dose and _grid_in_words(case.dose.grid),
+        "Plans": "; ".join(_plan_in_words(plan) for plan in case.plans),
         "Structures": len(case.structures),
     }
     for label, fact in facts.items():
@@ -66,6 +70,24 @@ def _matrix(influence: Influence) -> dict[str, Any]:
         "non_zeros": int(influence.matrix.nnz),
         "per_fraction": influence.per_fraction,
     }
+
+
+def _plan(plan: RtPlan) -> dict[str, Any]:
+    try:
+        beams = [{"mu": each.beam.mu, "fractions": each.fractions} for each in plan.schedule.beams]
+    except InputError as fault:
+        return {
+            "beams": [],
+            "obstacle": str(fault).removeprefix(f"{plan.name}: ").removeprefix(plan.name).strip(),
+        }
+    return {"beams": beams, "obstacle": None}
+
+
+def _plan_in_words(plan: RtPlan) -> str:
+    beams, obstacle = _plan(plan).values()
+    if obstacle:
+        return f"one whose dose cannot be computed: {obstacle}"
+    return f"one of {len(beams)} beam{'s' * (len(beams) > 1)} and {sum(each['mu'] for each in beams):,.1f} MU"
 
 
 def _layout(influence: Influence) -> str:

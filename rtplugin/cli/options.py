@@ -64,8 +64,8 @@ Select = Annotated[
     list[str] | None,
     typer.Option(
         metavar="NAME",
-        help="Among several CT series, structure sets or doses, the one with this file, folder, label or "
-        "UID. May be repeated.",
+        help="Among several CT series, structure sets, plans or doses, the one with this file, folder, "
+        "label or UID. May be repeated.",
     ),
 ]
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The result folder to create.")]

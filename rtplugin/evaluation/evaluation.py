@@ -3,6 +3,8 @@
 import math
 from collections.abc import Mapping, Sequence
 from html import escape
+from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from rtplugin.evaluation.assessment import Assessment, Check, StructureDose, Tally, Unchecked
@@ -15,6 +17,7 @@ from rtplugin.protocol.names import find_name, suggest
 from rtplugin.protocol.requests import in_fractions
 from rtplugin_converters.arrays import image_of
 from rtplugin_converters.case import Case
+from rtplugin_converters.dicom.plan import RtPlan
 from rtplugin_converters.errors import InputError
 
 if TYPE_CHECKING:
@@ -72,8 +75,18 @@ class Goals(tuple[Goal, ...]):
         return [("Structure", "Goal", "Value", "Result"), *rows]
 
 
+class Calculation(NamedTuple):
+    """How a dose was computed from an RTPLAN."""
+
+    plan: RtPlan
+    machine: str
+    is_generic: bool  # whether the beam is that of no commissioned machine
+
+
 class Evaluation:
     """A dose on a case's structures, with the goals of a protocol if there is one."""
+
+    calculation: Calculation | None = None
 
     def __init__(
         self,
@@ -154,6 +167,12 @@ class Evaluation:
                 f'"{metric}" needs a target with a `prescription_gy`, and {entry.label} is none. {having}'
             )
         return factor * float(parsed.span(entry.distribution).value)
+
+    def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the reports, `dvh.csv`, `result.json` and a computed dose's RTDOSE, whole or not at all."""
+        from rtplugin.output.folder import save_evaluation
+
+        save_evaluation(self, Path(folder), overwrite)
 
     @property
     def _headline(self) -> str:

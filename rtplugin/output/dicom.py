@@ -10,11 +10,14 @@ import numpy as np
 from rtplugin.dose_engine.aim import misaimed
 from rtplugin.evaluation.assessment import Assessment
 from rtplugin.evaluation.dvh import dose_levels_gy
+from rtplugin.evaluation.evaluation import Evaluation
 from rtplugin.output.export import Export
 from rtplugin.output.rounding import stored_dose
+from rtplugin.protocol.dose_settings import dose_settings
 from rtplugin.results.result import Result
 from rtplugin_converters.case import Case, DicomOrigin, Lookup
 from rtplugin_converters.dicom.export import (
+    DoseLayout,
     Histogram,
     study_notes,
     write_rtdose,
@@ -57,6 +60,7 @@ def write_dicom(plan: Result, assessment: Assessment, folder: Path, export: Expo
         description=comment,
         position=plan.case.position or ("HFS" if beams else None),
         beams=beams,
+        settings=dose_settings(plan.protocol) if plan.delivery and plan.is_computed else "",
     )
     write = partial(write_rtdose, origin=origin, plan_uid=plan_uid, layout=layout)
     histograms = histograms_of(assessment)
@@ -70,6 +74,24 @@ def write_dicom(plan: Result, assessment: Assessment, folder: Path, export: Expo
     redrawn = [] if _input_study(plan.case) else study_notes(plan.case)
     other_points = _other_points(plan.case, assessment)
     return [*layout.notes(assessment.dose.grid), *redrawn, *other_points, *broken, *beam_warnings]
+
+
+def write_computed_dose(computed: Evaluation, folder: Path) -> list[str]:
+    """The RTDOSE of an RTPLAN in the input. Returns where it differs from the evaluation."""
+    assessment, calculation, layout = computed.assessment, computed.calculation, DoseLayout()
+    assert assessment and calculation
+    stored, broken = stored_dose(assessment, layout)
+    beam = "a generic research beam" if calculation.is_generic else f"the machine {calculation.machine}"
+    write_rtdose(
+        assessment.dose,
+        computed.case.dicom or replace(calculation.plan.origin, structure_set_uid=None),
+        folder / "rtdose.dcm",
+        plan_uid=calculation.plan.uid,
+        comment=f"Recomputed with {beam}.",
+        histograms=histograms_of(assessment),
+        stored=stored,
+    )
+    return [*layout.notes(assessment.dose.grid), *broken]
 
 
 def _beams(plan: Result) -> tuple[list[TreatmentBeam], list[str]]:

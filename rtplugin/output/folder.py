@@ -1,5 +1,6 @@
 """Saving a plan, or the evaluation of a given dose. Reports are imported late: plotting loads slowly."""
 
+from copy import copy
 from dataclasses import replace
 from io import BytesIO
 from pathlib import Path
@@ -8,7 +9,7 @@ import numpy as np
 
 from rtplugin.evaluation.evaluation import Evaluation
 from rtplugin.output.destination import check_destination, disk_errors, our_files
-from rtplugin.output.dicom import study_in_use, write_dicom
+from rtplugin.output.dicom import study_in_use, write_computed_dose, write_dicom
 from rtplugin.output.export import Export
 from rtplugin.output.staging import staged
 from rtplugin.output.swap import files_in, recover
@@ -44,18 +45,23 @@ def write_weights(weights: Floats, path: Path) -> None:
     path.write_bytes(content.getbuffer())
 
 
-def check_report_folder(folder: Path, overwrite: bool) -> None:
-    """A plan is never replaced by a report, least of all by the report on its own dose."""
+def check_report_folder(folder: Path, overwrite: bool, has_dose: bool = False) -> None:
+    """A plan is never replaced by a report, nor a computed dose by a report that has none."""
     with disk_errors(folder):
         recover(folder)
-        if folder.is_dir() and "rtdose.dcm" in our_files(folder, RESULT):
-            raise InputError(f"{folder}: holds a plan, which a report never replaces. Choose another folder.")
+        files = our_files(folder, RESULT) if folder.is_dir() else []
+    if "rtplan.dcm" in files or ("rtdose.dcm" in files and not has_dose):
+        what = "plan" if "rtplan.dcm" in files else "computed dose"
+        raise InputError(f"{folder}: holds a {what}, which a report never replaces. Choose another folder.")
     check_destination(folder, overwrite)
 
 
 def save_evaluation(given: Evaluation, folder: Path, overwrite: bool) -> None:
-    check_report_folder(folder, overwrite)
+    check_report_folder(folder, overwrite, has_dose=bool(given.calculation))
     with staged(folder, overwrite) as staging:
+        if given.calculation:
+            given = copy(given)
+            given.warnings += tuple(write_computed_dose(given, staging))
         _write_findings(given, staging)
 
 

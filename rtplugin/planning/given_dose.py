@@ -201,9 +201,9 @@ def _dose_of(case: Case) -> Volume:
     inputs = named_inputs(case)
     if case.dose is None:
         faults = [warning.removeprefix(NOT_USED) for warning in case.warnings if warning.startswith(NOT_USED)]
+        remedy = "compute the RTPLAN's with `rtplugin dose`" if case.plans else "an image named 'dose'"
         raise InputError(
-            " ".join(faults[-3:])
-            or f"There is no dose in {inputs}. Add the RTDOSE, or an image named 'dose'."
+            " ".join(faults[-3:]) or f"There is no dose in {inputs}. Add the RTDOSE, or {remedy}."
         )
     largest_cc = max((structure.shape.volume_cc for structure in case.structures), default=0.0)
     if not largest_cc:

@@ -25,7 +25,11 @@ def given_dose_report(given: Evaluation) -> Report:
     summary = (
         "The histograms are computed from the input's dose and contours; any that it stores are not read."
     )
-    if protocol:
+    if given.calculation:
+        summary = (
+            f"The dose is computed from the input's RTPLAN, for the machine {given.calculation.machine}."
+        )
+    elif protocol:
         summary += " Of the protocol, only goals and limits are checked."
     return Report("Dose report", " · ".join(subtitle), _verdict(given), summary, sections)
 

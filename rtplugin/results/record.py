@@ -210,7 +210,8 @@ def _delivery(delivery: Delivery) -> Json:
 
 def _no_solve(given: Evaluation) -> Json:
     nothing = {"explanation": "", "objective": None, "gap": None, "iterations": 0, "solve_seconds": 0.0}
-    return {**nothing, "method": "dvh", "status": EVALUATED, "fractions": given.fractions, "details": {}}
+    details = {"machine": given.calculation.machine} if given.calculation else {}
+    return {**nothing, "method": "dvh", "status": EVALUATED, "fractions": given.fractions, "details": details}
 
 
 def _statistics(dose: Distribution) -> Statistics:

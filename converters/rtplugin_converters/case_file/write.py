@@ -19,7 +19,8 @@ from rtplugin_converters.stored import StoredMatrix, StoredProblem, StoredTerm
 Tree = Mapping[str, object]
 
 
-def write_case_file(case: Case, path: Path) -> None:
+def write_case_file(case: Case, path: Path) -> list[str]:
+    """Returns what it leaves out."""
     origin = case.dicom
     with parsing(path):
         dicom = origin and {"header_json": origin.header.to_json(), **_fields(origin, "structure_set_uid")}
@@ -57,6 +58,9 @@ def write_case_file(case: Case, path: Path) -> None:
     with h5py.File(encoded, "w") as file:
         _store(tree, file)
     path.write_bytes(encoded.getbuffer())
+    return (
+        ["A case file holds no RTPLAN. To compute its dose, give it beside this file."] if case.plans else []
+    )
 
 
 def _size(value: object) -> int:

@@ -1,4 +1,4 @@
-"""Choosing among several CT series, structure sets or doses. Nothing is chosen by order or by date."""
+"""Choosing among several CT series, structure sets, plans or doses. Never by order or by date."""
 
 import re
 import unicodedata
@@ -60,7 +60,7 @@ def selected(
         matches = [[one for one in kind if one.answers_to(selector)] for kind in kinds]
         if not any(matches):
             raise InputError(
-                f'--select "{selector}" names no CT series, structure set or dose. These were found: '
+                f'--select "{selector}" names no CT series, structure set, plan or dose. These were found: '
                 f"{shown([one for kind in kinds for one in kind]) or 'none'}. {HOW}"
             )
         for index, named in enumerate(matches):

@@ -17,6 +17,8 @@ def write_case(case: Case, folder: Path, comment: str, histograms: Sequence[Hist
     if not (case.ct or case.structures):
         raise InputError("There is no CT or structure to write as DICOM. Add the files that hold them.")
     origin, notes = write_study(case, folder), study_notes(case)
+    if case.plans:
+        notes.append("The input's RTPLAN is not copied. To compute its dose, give it beside these files.")
     if case.dose is None:
         return [*notes, "No RTDOSE is written: the input has no dose or weights that can be used."]
     beams = open_fields(case.beams)

@@ -1,4 +1,4 @@
-"""A heap of DICOM files, sorted into one CT series, its structures and one dose."""
+"""A heap of DICOM files, sorted into one CT series, its structures, its plans and one dose."""
 
 import filecmp
 from collections.abc import Sequence
@@ -16,8 +16,9 @@ from rtplugin_converters.dicom.files import DicomFile, class_in_head, parsing, r
 from rtplugin_converters.dicom.observations import with_observations
 from rtplugin_converters.dicom.origin import origin_of, patients_of, take_position
 from rtplugin_converters.dicom.pixels import is_copy
+from rtplugin_converters.dicom.plan import PLAN_CLASSES, UNREAD, RtPlan
 from rtplugin_converters.dicom.planes import Slicing
-from rtplugin_converters.dicom.references import cited_series, frames_of_reference
+from rtplugin_converters.dicom.references import cited_series, cited_structure_sets, frames_of_reference
 from rtplugin_converters.dicom.segmentation import SEGMENTATION_CLASSES, read_segments
 from rtplugin_converters.dicom.structure_set import read_structures
 from rtplugin_converters.dicom.voxel_masks import with_masks
@@ -40,22 +41,27 @@ def read_study(paths: Sequence[Path], select: Sequence[str] = (), sum_plans: boo
         [Candidate([file], text_of(file, "SOPInstanceUID")) for file in kinds.pop(kind, [])]
         for kind in ("RT Structure Set", "Segmentation")
     )
-    plans = [*kinds.pop("RT Plan", []), *kinds.pop("RT Ion Plan", [])] if "RT Dose" in kinds else []
-    all_doses = dose_candidates(kinds.pop("RT Dose", []), plans, warnings)
+    plan_files = [*kinds.pop("RT Plan", []), *kinds.pop("RT Ion Plan", [])]
+    all_plans = [Candidate([file], text_of(file, "SOPInstanceUID")) for file in plan_files]
+    all_doses = dose_candidates(kinds.pop("RT Dose", []), plan_files, warnings)
     if kinds:
         unused = [f"{len(files)} {kind}" for kind, files in kinds.items()]
         warnings.append(f"DICOM files that are not used: {listed(unused)}.")
 
     # What was selected decides the rest, where the files' own references leave no doubt.
-    series, sets, segmentations, doses = selected(
-        [all_series, all_sets, all_segmentations, all_doses],
-        select,
-        [all_segmentations, all_doses] if sum_plans else [all_segmentations],
-    )
+    others = [all_series, all_sets, all_segmentations, all_doses]
+    several = [all_segmentations, all_plans, *([all_doses] if sum_plans else [])]
+    series, sets, segmentations, doses, plans = selected([*others, all_plans], select, several)
+    if any(not any(one.answers_to(selector) for kind in others for one in kind) for selector in select):
+        doses = []  # it names a plan that has no dose, for which that of another must not stand
     if series != all_series:
         sets = preferring(sets, lambda one: bool(set(_drawn_on(one, all_series)) & set(series)))
     if doses != all_doses:
         sets = preferring(sets, lambda one: any(one.uid in structure_sets_of(dose) for dose in doses))
+        plans = preferring(plans, lambda one: any(one.first is dose.plan for dose in doses))
+    if plans != all_plans:
+        sets = preferring(sets, lambda one: any(one.uid in cited_structure_sets(p.first) for p in plans))
+        series = series if sets else preferring(series, lambda one: _frame_of(one) in map(_frame_of, plans))
     structure_set = only(sets, "structure sets")
     drawings = [structure_set] if structure_set else segmentations
     ct = only(
@@ -65,7 +71,8 @@ def read_study(paths: Sequence[Path], select: Sequence[str] = (), sum_plans: boo
         if chosen and len(found) > 1:
             warnings.append(f"Of the {len(found)} {what}, the one used is {chosen.file_name}.")
     if doses != all_doses:
-        warnings.append(f"Of the {len(all_doses)} doses, selected: {listed([d.file_name for d in doses])}.")
+        names = listed([dose.file_name for dose in doses]) or "none"
+        warnings.append(f"Of the {len(all_doses)} doses, selected: {names}.")
 
     dose_frames = {_frame_of(dose) for dose in doses}
     slices, rois = ct.files if ct else [], structure_set.first if structure_set else None
@@ -87,6 +94,7 @@ def read_study(paths: Sequence[Path], select: Sequence[str] = (), sum_plans: boo
     case = with_dose(case, doses, sum_plans, warnings)
     case = with_masks(case, rois) if rois else case
     case = _with_segments(case, segmentations, slicing, warnings)
+    case = replace(case, plans=tuple(RtPlan(one) for one in plans))
     label = ct.first.path.parent if ct else rois.path if rois else listed(paths)
     return Part(str(label), replace(case, warnings=tuple(warnings)), original="DICOM", patients=patients)
 
@@ -143,9 +151,9 @@ def _by_kind(paths: Sequence[Path], warnings: list[str]) -> dict[str, list[Dicom
         try:
             file = read_file(path)
         except InputError as fault:
-            if class_in_head(path) != uid.RTDoseStorage:
+            if (stated := class_in_head(path)) not in (uid.RTDoseStorage, *PLAN_CLASSES):
                 raise
-            warnings.append(dose_not_used(fault))
+            warnings.append(dose_not_used(fault) if stated == uid.RTDoseStorage else f"{UNREAD}{fault}")
             continue
         twin = seen.setdefault(text_of(file, "SOPInstanceUID"), file)
         if twin is not file and (filecmp.cmp(twin.path, path, shallow=False) or is_copy(twin, file)):

@@ -9,6 +9,7 @@ from pydicom.uid import RTPlanStorage, RTStructureSetStorage
 from rtplugin_converters.case import DicomOrigin
 from rtplugin_converters.dicom.export.base import NOTICE, Stamp, item, new_object, reference, save
 from rtplugin_converters.dicom.export.values import decimal, decimals
+from rtplugin_converters.dicom.plan import SETTINGS_BLOCK
 from rtplugin_converters.treatment import SOURCE_AXIS_MM, TreatmentBeam
 
 
@@ -20,8 +21,9 @@ def write_rtplan(
     description: str = "",
     position: str | None = None,
     beams: Sequence[TreatmentBeam] = (),
+    settings: str = "",
 ) -> str:
-    """Returns the plan's UID."""
+    """Returns the plan's UID. `settings` are those with which its dose was computed."""
     stamp = Stamp()
     plan = new_object(origin.header, stamp, RTPlanStorage, "RTPLAN")
     plan.RTPlanLabel = "RESEARCH ONLY"
@@ -49,6 +51,9 @@ def write_rtplan(
             item(ReferencedBeamNumber=number, **({"BeamMeterset": decimal(beam.mu)} if beam.points else {}))
             for number, beam in numbered
         ]
+    if settings:
+        text = settings.encode()
+        plan.private_block(*SETTINGS_BLOCK, create=True).add_new(0, "OB", text + b" " * (len(text) % 2))
     save(plan, path)
     return str(plan.SOPInstanceUID)
 
