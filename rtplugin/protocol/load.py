@@ -38,6 +38,10 @@ from rtplugin.protocol.text import Typed, read_typed
 from rtplugin_converters.errors import InputError
 
 FROM_DICT = "protocol"
+NO_STRUCTURE = (
+    "the protocol is empty or names no structure. "
+    "`rtplugin inspect PATH... --protocol` prints one to start from."
+)
 DEEPEST = 12  # of a dict's nesting; one that holds itself has no end
 MOST_VALUES = 20_000
 LONGEST = 1000  # of a text, a list or a table
@@ -131,6 +135,8 @@ class Protocol:
     def plannable(self) -> "Protocol":
         """Itself, or an `InputError`. Only to judge a dose by, it need not suit a method or ask for dose."""
         fault = next(nonconvex_limits(self.structures), "")
+        if not self.structures and self.method != "wishlist" and self._typed:  # which solves the input's own
+            fault = NO_STRUCTURE
         if not fault and self._typed:
             fault = unsuitable(self._typed.table, METHODS[self.method], self.structures)
         if fault:
@@ -268,11 +274,8 @@ def _validated(keys: dict[str, Any]) -> ProtocolTable:
 
 
 def _protocol(table: ProtocolTable, folder: Path, text: str, source: str) -> Protocol:
-    if not table.structures and table.method != "wishlist":  # which can solve the input's own
-        raise ValueError(
-            "the protocol is empty or names no structure. "
-            "`rtplugin inspect PATH... --protocol` prints one to start from."
-        )
+    if not (table.structures or table.method == "wishlist" or table.beams or table.fractions):
+        raise ValueError(NO_STRUCTURE)
     structures = tuple(each.parsed(name, table.prescription_gy) for name, each in table.structures.items())
     method = table.method or default_method(structures)
     is_by_goals = not table.method and METHODS[method].pursues == "goals"
