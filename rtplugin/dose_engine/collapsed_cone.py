@@ -15,8 +15,8 @@ from itertools import product
 import numpy as np
 
 from rtplugin.dose_engine.depth import AIR, Density
-from rtplugin.dose_engine.fluence import Aperture, by_direction, summed
-from rtplugin.dose_engine.release import Tables, release, traced
+from rtplugin.dose_engine.fluence import ANGLE_STEP_DEG, Aperture, by_direction, summed
+from rtplugin.dose_engine.release import Rays, Tables, release, traced, wide_maps
 from rtplugin.machine.beam import BeamModel, Component
 from rtplugin_converters.geometry import Floats, Grid, Integers, voxel_edges_mm
 from rtplugin_converters.memory import require_memory
@@ -25,7 +25,8 @@ from rtplugin_solver.linalg.lanes import LANES
 from rtplugin_solver.linalg.vectors import load, repeated, store, total
 
 DIVISIONS = 4  # of an octant's side, which gives one direction for each of `LANES`, and 128 in all
-SECTOR_COSINE = np.cos(np.radians(12))  # rays within it share the kernel's tilt
+MOST_IN_SECTOR = 7  # directions of an arc, which share the kernel's tilt and the head scatter
+NEIGHBOUR_COSINE = np.cos(np.radians(1.1 * ANGLE_STEP_DEG))
 MOMENTS = 9
 PAIRS = np.array([(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)])
 OCTANTS = list(product((1, -1), repeat=3))
@@ -68,16 +69,19 @@ class CollapsedCone:
             _add_moments(moments, block.start, released, points[block] - source_mm)
 
         for sector in _sectors(by_direction(apertures)):
-            fans = list(
-                pool.map(
-                    lambda own: traced(summed(own), self.density, self._corners_mm, self._step_mm), sector
-                )
-            )
+            fans = self._fans(list(pool.map(summed, sector)), pool)
             source_mm = np.mean([fan.frame[3] for fan in fans], axis=0)
             list(pool.map(partial(add, fans, source_mm), blocks))
         for component, own in zip(spreading, moments, strict=True):
             dose_gy += sum(pool.map(partial(self._swept, component, own), OCTANTS))
         return dose_gy
+
+    def _fans(self, sector: Sequence[Aperture], pool: ThreadPoolExecutor) -> list[Rays]:
+        """Head scatter is so smooth that the middle direction can carry that of all."""
+        wide: list[Floats | None] = [None] * len(sector)
+        wide[len(sector) // 2] = np.sum([*pool.map(wide_maps, sector)], axis=0)
+        place = self.density, self._corners_mm, self._step_mm
+        return list(pool.map(lambda each, own: traced(each, own, *place, len(sector) > 1), sector, wide))
 
     def _swept(self, component: Component, moments: Floats, signs: tuple[int, ...]) -> Floats:
         cosines, weights = octant()
@@ -130,11 +134,12 @@ class CollapsedCone:
 
 
 def _sectors(directions: Sequence[list[Aperture]]) -> Iterator[list[list[Aperture]]]:
-    """Runs of neighbouring directions about one isocentre."""
+    """Runs of an arc's directions. Any other direction is a sector of its own."""
     sector: list[list[Aperture]] = []
     for own in directions:
-        view, first = own[0].view, (sector or [own])[0][0].view
-        if view.isocentre_mm != first.isocentre_mm or view.axes[2] @ first.axes[2] < SECTOR_COSINE:
+        view, last = own[0].view, (sector or [own])[-1][0].view
+        is_next = (view.axes * last.axes).sum(axis=1).min() > NEIGHBOUR_COSINE
+        if len(sector) == MOST_IN_SECTOR or not (is_next and view.isocentre_mm == last.isocentre_mm):
             yield sector
             sector = []
         sector.append(own)
