@@ -14,11 +14,14 @@ from rtplugin.machine.beam import BeamModel
 from rtplugin.machine.machine import Machine
 from rtplugin_converters.case import Beam
 from rtplugin_converters.geometry import Floats
+from rtplugin_converters.memory import require_memory
 from rtplugin_converters.treatment import MOST_JAW_MM, TreatmentBeam
 
 ANGLE_STEP_DEG = 2.0  # to which the angles of a moving gantry, couch or collimator are rounded
 MOST_MOVE_MM, MOST_TURN_DEG = 1.0, 0.5  # in one step of the integration between control points
 SHUT_MM = 0.01
+TIE = 1e-4  # so that a plan's last decimals do not decide a count or a rounding
+BYTES_PER_LEAF = 100  # in each step
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +76,7 @@ def of_control_points(
     angles_deg = np.column_stack(
         [np.full(count, f) if m is None else m for f, m in zip(fixed, moving, strict=True)]
     )
+    machine = machine if beam.x_jaws_mm else machine.model_copy(update={"x_jaws": False})
     leaves_mm, boundaries_mm = points.leaves_mm, points.boundaries_mm
     if not leaves_mm.size:  # as one pair that is out of sight
         boundaries_mm = np.array([-MOST_JAW_MM, MOST_JAW_MM])
@@ -82,10 +86,9 @@ def of_control_points(
         np.abs(np.diff(each, axis=0)).reshape(count - 1, -1).max(axis=1)
         for each in (leaves_mm, jaws_mm, angles_deg)
     ]
-    steps = np.ceil(
-        np.max([moves[0] / MOST_MOVE_MM, moves[1] / MOST_MOVE_MM, moves[2] / MOST_TURN_DEG], axis=0)
-    )
-    steps = (steps.clip(min=1) * (np.diff(points.mu) > 0)).astype(int)
+    steps = np.max([moves[0] / MOST_MOVE_MM, moves[1] / MOST_MOVE_MM, moves[2] / MOST_TURN_DEG], axis=0)
+    steps = (np.ceil(steps - TIE).clip(min=1) * (np.diff(points.mu) > 0)).astype(int)
+    require_memory(BYTES_PER_LEAF * steps.sum() * leaves_mm[0].size, "The leaves' motion")
     interval = np.repeat(np.arange(count - 1), steps)
     share = (np.arange(len(interval)) - (steps.cumsum() - steps)[interval] + 0.5) / steps[interval]
 
@@ -93,10 +96,8 @@ def of_control_points(
         first, way = values[interval[some]], share[some].reshape(-1, *[1] * (values.ndim - 1))
         return first + way * (values[interval[some] + 1] - first)
 
-    turns = np.ptp(angles_deg, axis=0) > 0
-    rounded_deg = np.where(
-        turns, ANGLE_STEP_DEG * np.rint(between(angles_deg) / ANGLE_STEP_DEG), angles_deg[0]
-    )
+    turns, exact_deg = np.abs(np.diff(angles_deg, axis=0))[interval] > TIE, between(angles_deg)
+    rounded_deg = np.where(turns, ANGLE_STEP_DEG * np.rint(exact_deg / ANGLE_STEP_DEG + TIE), exact_deg)
     directions, owners = np.unique(rounded_deg % 360, axis=0, return_inverse=True)
     for number, (gantry_deg, couch_deg, collimator_deg) in enumerate(directions.tolist()):
         own = np.flatnonzero(owners.ravel() == number)
@@ -112,7 +113,8 @@ def _passed(
 ) -> tuple[Floats, Floats]:
     """The corner and the map of some static openings, whose first axis is the step."""
     across, along = (_pixel_edges(jaws_mm[:, axis].min(), jaws_mm[:, axis].max()) for axis in (0, 1))
-    is_open = leaves_mm[:, 1] - leaves_mm[:, 0] > SHUT_MM
+    is_in_sight = np.diff(boundaries_mm.clip(jaws_mm[:, 1, :1], jaws_mm[:, 1, 1:])) > SHUT_MM
+    is_open = is_in_sight & (leaves_mm[:, 1] - leaves_mm[:, 0] > SHUT_MM)
     tips_mm = leaves_mm + machine.leaf_offset_mm * np.array([[-1], [1]])
     left_mm, right_mm = jaws_mm[:, 0, :1], jaws_mm[:, 0, 1:]
     tips_mm = np.stack([tips_mm[:, 0], np.maximum(tips_mm[:, 0], tips_mm[:, 1])], axis=1)
