@@ -85,7 +85,7 @@ def plan_of(case: Case, notes: list[str]) -> RtPlan:
     if not plans:
         raise InputError(
             f"{case.plans[0].name} lies in another frame of reference than the patient in "
-            f"{named_inputs(case)}, so its isocentre means nothing there. Give the CT that it was planned on."
+            f"{named_inputs(case)}, so its isocentre means nothing there. Give its own CT."
         )
     if len(plans) > 1:
         raise InputError(f"There are {len(plans)} plans: {'; '.join(map(str, plans[:MOST_SHOWN]))}. {HOW}")

@@ -52,13 +52,16 @@ def read_study(paths: Sequence[Path], select: Sequence[str] = (), sum_plans: boo
     others = [all_series, all_sets, all_segmentations, all_doses]
     several = [all_segmentations, all_plans, *([all_doses] if sum_plans else [])]
     series, sets, segmentations, doses, plans = selected([*others, all_plans], select, several)
-    if any(not any(one.answers_to(selector) for kind in others for one in kind) for selector in select):
-        doses = []  # it names a plan that has no dose, for which that of another must not stand
+    for selector in select:
+        if not any(one.answers_to(selector) for kind in others for one in kind):
+            doses = []  # it names a plan that has no dose, for which that of another must not stand
+        elif not any(one.answers_to(selector) for one in all_plans):
+            cited = [dose.plan for dose in doses if dose.answers_to(selector)]
+            plans = [one for one in plans if one.first in cited] or plans
     if series != all_series:
         sets = preferring(sets, lambda one: bool(set(_drawn_on(one, all_series)) & set(series)))
     if doses != all_doses:
         sets = preferring(sets, lambda one: any(one.uid in structure_sets_of(dose) for dose in doses))
-        plans = preferring(plans, lambda one: any(one.first is dose.plan for dose in doses))
     if plans != all_plans:
         sets = preferring(sets, lambda one: any(one.uid in cited_structure_sets(p.first) for p in plans))
         series = series if sets else preferring(series, lambda one: _frame_of(one) in map(_frame_of, plans))
