@@ -73,7 +73,7 @@ class CollapsedCone:
             source_mm = np.mean([fan.frame[3] for fan in fans], axis=0)
             list(pool.map(partial(add, fans, source_mm), blocks))
         for component, own in zip(spreading, moments, strict=True):
-            dose_gy += sum(pool.map(partial(self._swept, component, own), OCTANTS))
+            dose_gy += sum(pool.map(partial(self.swept, component, own), OCTANTS))
         return dose_gy
 
     def _fans(self, sector: Sequence[Aperture], pool: ThreadPoolExecutor) -> list[Rays]:
@@ -83,7 +83,8 @@ class CollapsedCone:
         place = self.density, self._corners_mm, self._step_mm
         return list(pool.map(lambda each, own: traced(each, own, *place, len(sector) > 1), sector, wide))
 
-    def _swept(self, component: Component, moments: Floats, signs: tuple[int, ...]) -> Floats:
+    def swept(self, component: Component, moments: Floats, signs: tuple[int, ...]) -> Floats:
+        """The dose from one octant. The moments are of the rays' directions: each axis, then `PAIRS`."""
         cosines, weights = octant()
         ways = cosines * signs
         pairs = 7.5 * component.legendre * ways[:, PAIRS[:, 0]] * ways[:, PAIRS[:, 1]] * (1, 1, 1, 2, 2, 2)

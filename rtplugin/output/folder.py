@@ -51,8 +51,9 @@ def check_report_folder(folder: Path, overwrite: bool, has_dose: bool = False) -
         recover(folder)
         files = our_files(folder, RESULT) if folder.is_dir() else []
     if "rtplan.dcm" in files or ("rtdose.dcm" in files and not has_dose):
-        what = "plan" if "rtplan.dcm" in files else "computed dose"
-        raise InputError(f"{folder}: holds a {what}, which a report never replaces. Choose another folder.")
+        raise InputError(
+            f"{folder}: holds a plan's dose, which this report never replaces. Choose another folder."
+        )
     check_destination(folder, overwrite)
 
 

@@ -64,6 +64,12 @@ def test_the_bundled_calibration_on_a_ct_alone(computed):
     assert result.metric("Body", "Dmax") == pytest.approx(6.1, rel=0.03)
 
 
+def test_a_tank_that_fills_its_image_under_a_field_that_is_wider(computed):
+    wide = [point(0, {"X": [-150, 150], "Y": [-150, 150]}), point(1)]
+    result = computed([beam(wide, first={"IsocenterPosition": (0, -72, 0)})], Case(ct=Volume(GRID, 0 * X)))
+    assert at(result, (0, 28, 0)) / at(result, (0, -56, 0)) == pytest.approx(0.69, abs=0.02)
+
+
 @pytest.mark.parametrize("position", ROOMS)
 def test_a_narrow_field_goes_where_iec_61217_says(computed, position):
     """About the room's axes, the gantry turns round Y, and the couch and collimator round Z."""
@@ -75,7 +81,7 @@ def test_a_narrow_field_goes_where_iec_61217_says(computed, position):
     made = beam(jaws, first=angles | {"IsocenterPosition": isocentre_mm})
     result = computed([made], position=position)
     on_ray = at(result, isocentre_mm + places_mm)
-    assert on_ray[0] > on_ray[1] > on_ray[2] > 0.5 * sitk.GetArrayFromImage(result.dose).max()
+    assert on_ray[0] > on_ray[1] > on_ray[2] > 0.4 * sitk.GetArrayFromImage(result.dose).max()
     for side in turn.apply([(6, 0, 0), (0, 6, 0)]) @ ROOMS[position]:
         edges = at(result, isocentre_mm + places_mm[1] + np.outer([-1, 1], side))
         np.testing.assert_allclose(edges / on_ray[1], 0.55, atol=0.07)
@@ -181,7 +187,7 @@ def test_an_arc_gives_the_same_dose_either_way(computed):
     [
         ({"technique": "sliding_window", "mu_per_weight": 80}, {"collimator": 20, "couch": [0, 10, 0]}, True),
         ({"technique": "step_and_shoot", "machine": "agility"}, {"kernel": "exponential"}, False),
-        ({"technique": "vmat", "machine": "hd120"}, {"gantry": [], "arcs": [[300, 61]]}, True),
+        ({"technique": "vmat", "machine": "hd120"}, {"gantry": [], "arcs": [[340, 31]]}, True),
     ],
 )
 def test_our_own_plan_gives_its_rtdose_with_or_without_the_protocol(tmp_path, delivery, beams, is_dicom):

@@ -41,7 +41,7 @@ def test_dvh_points_to_dose_which_writes_what_dvh_reads(study, tmp_path):
     assert again["structures"]["PTV"] == pytest.approx(result["structures"]["PTV"], abs=1e-3)
     assert again["fractions"] == 5 and "rtdose.dcm" not in again["files"]
     before = snapshot(out)
-    assert "computed dose" in invoke("dvh", study, out, "-o", out, "--overwrite").stderr
+    assert "never replaces" in invoke("dvh", study, out, "-o", out, "--overwrite").stderr
     assert snapshot(out) == before
 
 
@@ -52,7 +52,9 @@ def test_a_refusal_writes_nothing_and_inspect_tells_of_it(study, tmp_path):
     assert not (tmp_path / "out").exists() and "wedge" in invoke("inspect", study).stdout
 
 
-def test_the_oesophagus_has_its_prescription(unpacked):
+def test_the_oesophagus_is_covered_evenly_by_its_eclipse_plan(unpacked):
+    """The clinic's beam and calibration are not known, so the level is only near the prescription."""
     case = rtplugin.load_case(unpacked("sites/oesophagus.tar.xz") / "dicom")
     computed = rtplugin.compute_dose(case, grid_mm=5)
-    assert computed.metric("PTV4140", "Dmean") == pytest.approx(41.4, rel=0.04)
+    least_gy, most_gy = (computed.metric("PTV4140", each) for each in ("D95%", "D2%"))
+    assert least_gy == pytest.approx(41.4, rel=0.04) and most_gy < 1.1 * least_gy

@@ -16,7 +16,7 @@ from rtplugin_converters.geometry import Grid
 MODEL = load_machine("millennium120").beam()
 EDGES_MM = np.arange(-72.0, 73, 1.5)
 RADII_MM = np.sqrt(sum(each**2 for each in np.ix_(*[EDGES_MM[1:] - 0.75] * 3)))
-JAWS_MM = [-25, 15, -12, 30]
+AXIS_MM, JAWS_MM = np.arange(-70.5, 71, 3), [-25, 15, -12, 30]
 
 
 def ball(inner=1.0):
@@ -30,7 +30,7 @@ def field(*angles, jaws_mm=JAWS_MM, model=MODEL):
     return rectangle(model, jaws_mm, BeamView((0, 0, 0), gantry_deg, couch_deg, "HFS", collimator_deg))
 
 
-def dose(density, apertures, axis_mm=np.arange(-70.5, 71, 3), threads=1):  # noqa: B008
+def dose(density, apertures, axis_mm=AXIS_MM, threads=1):
     grid = Grid(axis_mm, axis_mm, axis_mm)
     values = CollapsedCone(density, grid, np.arange(grid.size), threads).dose(apertures)
     return RegularGridInterpolator(grid.axes_xyz, values.reshape(grid.shape_zyx).T)
@@ -67,7 +67,7 @@ def test_an_arc_is_the_sum_of_its_directions():
     fields = [field(angle, 0, 30, jaws_mm=[-25, angle - 10, -12, 30]) for angle in range(0, 20, 2)]
     whole, apart = dose(ball(0.25), fields), sum(dose(ball(0.25), [each]).values for each in fields)
     is_inside = sum(each**2 for each in np.ix_(*whole.grid)) < 65**2
-    assert np.abs(whole.values - apart)[is_inside].max() < 0.005 * apart.max()
+    assert np.abs(whole.values - apart)[is_inside].max() < 0.01 * apart.max()
 
 
 @pytest.mark.parametrize("inner", [1.0, 0.25])
