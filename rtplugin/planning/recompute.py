@@ -1,6 +1,5 @@
 """The dose of an RTPLAN, whoever planned it."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -16,14 +15,13 @@ from rtplugin.dose_engine.entrance import beam_fault
 from rtplugin.dose_engine.final import Treatment
 from rtplugin.dose_engine.geometry import with_machine
 from rtplugin.dose_engine.kernel import EXPONENTIAL_BEAM, MU_PER_WEIGHT
-from rtplugin.dose_engine.matter import matter_of
-from rtplugin.dose_engine.overrides import is_bolus
 from rtplugin.dose_engine.patient import Patient, patient_of
 from rtplugin.evaluation.evaluation import Calculation, Evaluation
 from rtplugin.machine.beam import BeamModel
 from rtplugin.machine.machine import Machine, load_machine
 from rtplugin.model.matrix import PlanningModel
 from rtplugin.model.regions import find_regions
+from rtplugin.planning.bolus import by_bolus
 from rtplugin.planning.given_dose import evaluate
 from rtplugin.planning.preparation import GENERIC_BEAM, require_case, settings_of
 from rtplugin.protocol import Protocol, ProtocolLike, as_protocol
@@ -32,13 +30,12 @@ from rtplugin.protocol.messages import blaming
 from rtplugin.protocol.names import name_key
 from rtplugin.protocol.requests import BeamSetup
 from rtplugin.protocol.schema import MACHINES, BeamsTable
-from rtplugin.structures.matching import Derived, find_structure
 from rtplugin_converters.case import Case, Influence, Structure
 from rtplugin_converters.dicom.dose import NOT_USED
 from rtplugin_converters.dicom.plan import RtPlan, plan_of
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import Floats, Volume
-from rtplugin_converters.part import listed, named_inputs
+from rtplugin_converters.part import named_inputs
 from rtplugin_converters.sampling import sample
 from rtplugin_converters.treatment import TreatmentBeam
 
@@ -78,11 +75,11 @@ def compute_dose(
     patient, targets_mm = _patient(case, plan, rules, setup, notes)
 
     treatments = []
-    for matter, numbers in _by_bolus(patient, plan, rules, setup, notes):
+    for met, numbers in by_bolus(patient, plan, rules, setup, notes):
         for number in numbers:
-            if fault := beam_fault(matter, beams[number], models[number], linac, targets_mm):
+            if fault := beam_fault(met, beams[number], models[number], linac, targets_mm):
                 raise InputError(f"{plan.name}: {beams[number].name} {fault}")
-        treatments.append((Treatment(matter.cone(threads), linac, patient.position), numbers))
+        treatments.append((Treatment(met.cone(threads), linac, patient.position), numbers))
     course = [_scaled(beam, calibration * count) for beam, count in zip(beams, fractions, strict=True)]
     dose_gy = sum(
         treatment.dose([course[n] for n in numbers], [models[n] for n in numbers])
@@ -108,7 +105,7 @@ def _options(machine: str | PathLike[str] | None, grid_mm: float | None) -> Beam
     if not (isinstance(machine, str | PathLike | None) and isinstance(grid_mm, Real | None)):
         raise TypeError("machine must be a name or a path, and grid_mm a number.")
     keys = {"machine": machine and str(machine), "grid_mm": grid_mm and float(grid_mm)}
-    with blaming("An option"):
+    with blaming("The options"):
         return BeamsTable.model_validate({key: value for key, value in keys.items() if value is not None})
 
 
@@ -215,53 +212,6 @@ def _patient(
     targets = [region.samples for region in regions if region.is_target]
     targets = targets or [sample(each, patient.grid) for each in _solids(case) if each.role == "target"]
     return patient, np.vstack([np.empty((0, 3)), *(each.points_mm for each in targets)])
-
-
-def _by_bolus(
-    patient: Patient, plan: RtPlan, protocol: Protocol, setup: BeamSetup, notes: list[str]
-) -> list[tuple[Patient, list[int]]]:
-    """The patient as some beams meet them, with those beams' places.
-
-    The beams of our own plans cite no bolus, and have all.
-    """
-    case, planned = patient.case, plan.schedule.beams
-    typed = {find_structure(r.name, case, protocol) for r in protocol.structures if r.density is not None}
-    cited = {n: _bolus(patient, plan, n, each.beam, typed) for each in planned for n in each.boluses}
-    boluses = set(cited.values())
-    dense = [s for s in case.structures if s.interpreted_type == "BOLUS" and s.shape in patient.matter.dense]
-    unused = [each for each in dense if not (plan.is_ours or each in typed or each in boluses)]
-    if unused:
-        notes.append(f"No beam has the bolus {listed([each.name for each in unused])}, so it is left out.")
-    numbers = defaultdict(list)
-    for number, each in enumerate(planned):
-        numbers[frozenset(boluses.union(unused) - {cited[n] for n in each.boluses})].append(number)
-
-    def without(absent: frozenset[Structure]) -> Patient:
-        if not absent:
-            return patient
-        requests = [r for r in protocol.structures if find_structure(r.name, case, protocol) not in absent]
-        bare = replace(case, structures=tuple(each for each in case.structures if each not in absent))
-        return replace(patient, matter=matter_of(bare, replace(protocol, structures=tuple(requests)), setup))
-
-    return [(without(absent), own) for absent, own in numbers.items()]
-
-
-def _bolus(
-    patient: Patient, plan: RtPlan, number: int, beam: TreatmentBeam, typed: set[Structure | None]
-) -> Structure:
-    drawn = (each for each in _solids(patient.case) if not isinstance(each, Derived))
-    found = [each for each in drawn if each.number == number and (is_bolus(each) or each.role == "other")]
-    if not found:
-        raise InputError(
-            f"{plan.name}: {beam.name} has a bolus, ROI {number}, which is no bolus among the structures. "
-            "Give the RTSTRUCT that it was planned on."
-        )
-    if not (found[0].shape in patient.matter.dense or found[0] in typed):
-        raise InputError(
-            f'{plan.name}: {beam.name} has the bolus "{found[0].name}", whose density is not stated. Give it '
-            'a `density` in a protocol, or density = "ct" if the CT shows it.'
-        )
-    return found[0]
 
 
 def _scaled(beam: TreatmentBeam, factor: float) -> TreatmentBeam:
