@@ -1,177 +1,195 @@
-"""One field on a real patient, by our engine and by pyRadMC. Needs the extra `montecarlo`.
+"""The final dose of the bundled beam against pyRadMC's. Needs the extra `montecarlo`.
 
-python -m benchmarks.monte_carlo OPENKBP_PATIENT [--histories MILLIONS]
+python -m benchmarks.monte_carlo slabs     # also writes the tests' references
+python -m benchmarks.monte_carlo lung NSCLC_RADIOMICS_STUDY
+python -m benchmarks.monte_carlo head OPENKBP_PATIENT
 """
 
 import argparse
-from dataclasses import dataclass, replace
-from time import process_time
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pymedphys
-import pyradmc
-from pyradmc.geometry.collimation import TransmissionMaskSource
-from scipy import ndimage
-from scipy.spatial import KDTree
+from scipy.interpolate import RegularGridInterpolator
 
 import rtplugin
+from benchmarks import slabs
+from benchmarks.simulation import simulated
 from rtplugin.dose_engine.depth import AIR, Density
-from rtplugin.dose_engine.engine import Engine
-from rtplugin.dose_engine.geometry import set_up
-from rtplugin.dose_engine.view import SOURCE_AXIS_MM
-from rtplugin.protocol.load import parse_protocol
-from rtplugin_converters.case import Beam
-from rtplugin_converters.geometry import Floats, Grid, Integers
+from rtplugin.dose_engine.fluence import Aperture, of_beamlets, of_control_points
+from rtplugin.dose_engine.geometry import Geometry, set_up
+from rtplugin.dose_engine.matter import centres_mm, is_inside
+from rtplugin.dose_engine.tank import open_field, rectangle
+from rtplugin.dose_engine.view import BeamView
+from rtplugin.machine.machine import load_machine
+from rtplugin.protocol import parse_protocol
+from rtplugin_converters.case import Structure
+from rtplugin_converters.geometry import Floats, Grid, Mask, Volume
 
-GANTRY_DEG = 40.0
-# The default model of multiple scattering first builds tables for many minutes.
-TRANSPORT = {"msc_model": "gaussian", "ecut": 0.5}  # MeV, a range of under 2 mm in water
-PROTOCOL = parse_protocol(f"""
-beams.gantry = {GANTRY_DEG}
+MACHINE = load_machine("millennium120")
+# The simulation has no electrons from the head and one spectrum for all rays, so ours is made alike.
+MODEL = MACHINE.beam().model_copy(
+    update={
+        "stray_electrons": [[0, 100, 1]],
+        "off_axis": [[mm, fluence, 1] for mm, fluence, _ in MACHINE.beam().off_axis],
+    }
+)
+MILLIONS = {"slabs": 16, "lung": 120, "head": 240}  # of photons in each simulation
+HEAD = parse_protocol("""
+beams.gantry = 40
 structures.PTV70.dose = [60, 70, 80]
-structures.PTV63 = {{ dose = [53, 63, 80], optional = true }}
-structures.PTV56 = {{ dose = [46, 56, 80], optional = true }}
+structures.PTV63 = { dose = [53, 63, 80], optional = true }
+structures.PTV56 = { dose = [46, 56, 80], optional = true }
 """)
-CRITERIA = [(3, 3), (2, 2), (5, 3)]  # per cent of the highest dose, and mm
+LUNG = parse_protocol("""
+fractions = 3
+beams.gantry = [0, 40, 80, 120, 160, 200, 320]
+delivery.technique = "step_and_shoot"
+structures.PTV.goals = ["D95% >= 54 Gy", "Dmax <= 75 Gy"]
+structures.Ring = { ring = { of = "PTV", from_mm = 20, to_mm = 30 }, goals = ["Dmax <= 27 Gy"] }
+""")
+LESION_MM, LESION_HU, RADII_MM = (85.0, -10.0, 66.0), 30, {"GTV": 10, "PTV": 15}
+CRITERIA = [(3, 3), (2, 2)]  # per cent of the highest dose, and mm
 LOWEST_SHARE, JUDGED_VOXELS = 0.1, 10_000  # gamma is slow, so it judges a sample of those above that dose
-BANDS_MM = [(10, 20), (20, 40), (40, 80)]  # outside the field
-AIR_DENSITY, MM_PER_CM, PIXELS_PER_BEAMLET = 0.0012, 10, 10
 
 
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    """The dose of unit weights in each cell of the density, as arrays by z, y and x."""
+def on_slabs(millions: float) -> None:
+    def theirs(halves: slice, density: Density, apertures: Sequence[Aperture]) -> Floats:
+        return simulated(density, apertures, millions)[halves].mean(axis=0)
 
-    beam: Beam
-    grid: Grid
-    ours: Floats
-    simulated: Floats
-    noise: Floats  # half the difference of two runs, which is distributed as the error of their mean
-
-
-def centres_mm(grid: Grid) -> Floats:
-    z, y, x = np.meshgrid(grid.z_mm, grid.y_mm, grid.x_mm, indexing="ij")
-    return np.column_stack([x.ravel(), y.ravel(), z.ravel()])
-
-
-def source_of(beam: Beam) -> tuple[pyradmc.Source, float]:
-    """A point behind an ideal aperture, and the mm2 that it shines on. The patient lies HFS."""
-    assert beam.positions_mm is not None and beam.beamlet_mm and beam.gantry_deg is not None
-    low_mm, high_mm = beam.positions_mm.min(axis=0), beam.positions_mm.max(axis=0)
-    squares = np.rint((beam.positions_mm - low_mm) / beam.beamlet_mm).astype(int)
-    is_open_uv = np.zeros(squares.max(axis=0) + 1)
-    is_open_uv[tuple(squares.T)] = 1
-    sin, cos = np.sin(np.radians(beam.gantry_deg)), np.cos(np.radians(beam.gantry_deg))
-    axes_uv, sides_mm = np.array([(cos, sin, 0), (0, 0, 1)]), high_mm - low_mm + beam.beamlet_mm
-    focus_cm = tuple((beam.isocentre_mm + SOURCE_AXIS_MM * np.array([sin, -cos, 0])) / MM_PER_CM)
-    centre_cm = tuple((beam.isocentre_mm + (low_mm + high_mm) / 2 @ axes_uv) / MM_PER_CM)
-    plane = dict(zip(["width_u", "width_v"], sides_mm / MM_PER_CM, strict=True))
-    plane |= {"u_axis": tuple(axes_uv[0]), "v_axis": tuple(axes_uv[1])}
-    fan = pyradmc.SpectralBeamSource(pyradmc.ali_rogers_mv("siemens-6mv"), focus_cm, centre_cm, **plane)
-    mask = np.kron(is_open_uv, np.ones((PIXELS_PER_BEAMLET, PIXELS_PER_BEAMLET)))
-    return TransmissionMaskSource(fan, mask=mask, plane_center=centre_cm, **plane), sides_mm.prod()
+    stored, noise = {}, []
+    for name, ratios in slabs.CASES.items():
+        ours = ratios(slabs.computed, MACHINE.beam())
+        stored[name], half = (ratios(partial(theirs, halves), MODEL) for halves in (slice(2), slice(1)))
+        noise += [half[place] / ratio - 1 for place, ratio in stored[name].items()]
+        for place, ratio in stored[name].items():
+            print(f"{name}, {place}: {ratio:.3f} of the dose in water, ours {ours[place] / ratio - 1:+.1%}")
+    print(f"Noise of a ratio: {np.sqrt(np.mean(np.square(noise))):.1%}")
+    rounded = {name: {place: round(each, 4) for place, each in own.items()} for name, own in stored.items()}
+    slabs.STORED.write_text(json.dumps(rounded, indent=2) + "\n")
 
 
-def compared(engine: Engine, gantry_deg: float, histories: int) -> Comparison:
-    """Both see water of the same densities. The simulated dose is that of a photon in each mm2."""
-    edges_xyz, values_xyz = engine.density.edges_xyz, engine.density.values_zyx.T
-    grid = Grid(*((edges[1:] + edges[:-1]) / 2 for edges in edges_xyz))
-    beam, matrix = engine.field(gantry_deg, 0, centres_mm(grid))
-    ours = (matrix @ np.ones(matrix.shape[1])).reshape(grid.shape_zyx)
-    water = pyradmc.VoxelGrid.uniform_water(
-        values_xyz.shape,
-        spacing=tuple(np.diff(edges).mean() / MM_PER_CM for edges in edges_xyz),
-        origin=tuple(edges[0] / MM_PER_CM for edges in edges_xyz),
+def in_lung(path: str, millions: float) -> None:
+    case = rtplugin.load_case(path)
+    assert case.ct and LUNG.beams
+    grid = case.ct.grid
+    x, y, z = np.ix_(*(axis - mm for axis, mm in zip(grid.axes_xyz, LESION_MM, strict=True)))
+    balls = {name: mm**2 > (x**2 + y**2 + z**2).T for name, mm in RADII_MM.items()}
+    painted = [
+        Structure(name, number, Mask(grid, np.flatnonzero(ball)), "target")
+        for number, (name, ball) in enumerate(balls.items(), 1000)
+    ]
+    case = replace(
+        case,
+        ct=Volume(grid, np.where(balls["GTV"], LESION_HU, case.ct.values_zyx)),
+        structures=(*(each for each in case.structures if each.role == "body"), *painted),
     )
-    voxels = replace(water, density=np.ascontiguousarray(values_xyz.clip(AIR_DENSITY), float))
-    sections = pyradmc.AnalyticCrossSections(geometry_densities=voxels.max_density_by_material())
-    source, area_mm2 = source_of(beam)
-    simulator = pyradmc.WarpEngine(voxels, sections, device="cpu")
-    one, other = (
-        area_mm2 * simulator.run(source, histories // 2, 2, seed, **TRANSPORT).dose.T for seed in (1, 2)
-    )
-    return Comparison(beam, grid, ours, (one + other) / 2, (one - other) / 2)
+    plan = rtplugin.optimize(case, LUNG, threads=1)
+    assert plan.delivery and plan.fractions
+    print(plan.goals)
+    apertures = [
+        replace(each, mu_vu=plan.fractions * each.mu_vu)
+        for beam in plan.delivery.beams
+        for each in of_control_points(beam, MODEL, MACHINE, "HFS")
+    ]
+    compare(set_up(case, LUNG, LUNG.beams), apertures, painted, millions)
 
 
-def calibration(engine: Engine, histories: int) -> float:
-    """What makes the two agree in water: in the middle of a field of 10 x 10 cm, round 5 cm of depth."""
-    across_mm, down_mm = np.arange(-150.0, 151, 10), np.arange(0.0, 201, 10)
-    tank = Density((across_mm, down_mm, across_mm), np.ones((30, 20, 30), np.float32))
-    x, z = (axis.ravel() for axis in np.meshgrid(*[np.arange(-40.0, 41, 20)] * 2))
-    setup = replace(engine.setup, beamlet_mm=20, margin_mm=0, isocentre_mm=None)
-    square = Engine(tank, np.column_stack([x, np.full(len(x), 50), z]), setup, engine.kernel)
-    both, middle = compared(square, 0, histories), np.s_[12:18, 3:7, 12:18]
-    return float(both.ours[middle].sum() / both.simulated[middle].sum())
+def in_head(path: str, millions: float) -> None:
+    """One open field on all targets."""
+    assert HEAD.beams
+    geometry = set_up(rtplugin.load_case(path), HEAD, HEAD.beams)
+    beam, _ = geometry.engine.field(HEAD.beams.aims[0], geometry.patient.dosed_mm[:1])
+    aperture = of_beamlets(beam, np.full(len(beam.columns), 100.0), MODEL, geometry.patient.position)
+    print("Field: {1} x {0} mm".format(*aperture.mu_vu.shape))
+    compare(geometry, [aperture], [region.structure for region in geometry.regions], millions)
 
 
-def averaged(both: Comparison, density_zyx: Floats, scale: float) -> Comparison:
-    """Against noise, each voxel takes the mean by mass of a block of 2 x 2 x 2, in both doses alike."""
-    mass = density_zyx.clip(AIR_DENSITY).astype(float)
-    doses = [both.ours, scale * both.simulated, scale * both.noise]
-    means = [ndimage.uniform_filter(mass * dose, 2) / ndimage.uniform_filter(mass, 2) for dose in doses]
-    return Comparison(both.beam, both.grid, *means)
+def calibration() -> float:
+    """Gy for the simulation's unit: they are matched in water, from 30 to 70 mm deep in a field of 100 mm."""
+    jaws_mm, across_mm, down_mm = [-50, 50] * 2, np.arange(-300.0, 301, 10), np.arange(0.0, 401, 10)
+    tank = Density((across_mm, down_mm, across_mm), np.ones((60, 40, 60), np.float32))
+    theirs = simulated(tank, [rectangle(MODEL, jaws_mm, BeamView((0, 50, 0), 0))], 20).mean(axis=0)
+    is_middle = np.zeros(theirs.shape, bool)
+    is_middle[27:33, 3:7, 27:33] = True
+    ours = at(open_field(MODEL, jaws_mm, 950), centres_mm(cells_of(tank), is_middle))
+    return float(ours.sum() / theirs[is_middle].sum())
 
 
-def pass_rate(both: Comparison, reference: Floats, judged: Integers, highest: float, *limits: float) -> float:
+def cells_of(density: Density) -> Grid:
+    return Grid(*((edges[1:] + edges[:-1]) / 2 for edges in density.edges_xyz))
+
+
+def at(dose: Volume, points_mm: Floats) -> Floats:
+    line = RegularGridInterpolator(dose.grid.axes_xyz, dose.values_zyx.T, bounds_error=False, fill_value=0)
+    return line(points_mm)
+
+
+def compare(
+    geometry: Geometry, apertures: Sequence[Aperture], targets: Sequence[Structure], millions: float
+) -> None:
+    """In each cell of the densities, with ours interpolated from the grid on which a plan reports it."""
+    patient, density = geometry.patient, Density(*geometry.patient.matter.density.cropped)
+    runs_gy = calibration() * simulated(density, apertures, millions)
+    dose = Volume(patient.grid, patient.cone(1).dose(apertures).reshape(patient.grid.shape_zyx))
+    is_matter = density.values_zyx > AIR
+    points_mm = centres_mm(cells_of(density), is_matter)
+    is_dosed = at(replace(dose, values_zyx=1.0 * (dose.values_zyx > 0)), points_mm) > 0.999
+    points_mm, runs_gy = points_mm[is_dosed], runs_gy[:, is_matter][:, is_dosed]
+    ours, theirs = at(dose, points_mm), runs_gy.mean(axis=0)
+    noise = (runs_gy[0] - runs_gy[1]) / 2  # distributed as the error of their mean
+    highest = ours.max()
+    print(f"Noise above half of the highest dose: {noise[ours > highest / 2].std() / highest:.1%} of it")
+    for target in targets:
+        own = is_inside([target.shape], points_mm)
+        for name, metric in ("mean", np.mean), ("D95", partial(np.percentile, q=5)):
+            computed, noisy, true = (float(metric(each[own])) for each in (ours, ours + noise, theirs))
+            print(
+                f"{target.name} {name}: ours {computed:.4g} Gy, simulated {true:.4g} Gy, "
+                f"{computed / true - 1:+.1%}; with the same noise in ours {noisy / true - 1:+.1%}"
+            )
+    judged = np.random.default_rng(0).permutation(np.flatnonzero(ours > LOWEST_SHARE * highest))
+    print(f"Gamma in a sample of {len(judged):,} cells (a perfect match with this noise):")
+    judged = judged[:JUDGED_VOXELS]
+    cells = np.flatnonzero(is_matter)[is_dosed][judged]
+    for percent, mm in CRITERIA:
+        rate, best = (
+            pass_rate(dose, cells_of(density), cells, each[judged], highest, percent, mm)
+            for each in (theirs, ours + noise)
+        )
+        print(f"  {percent} %, {mm} mm: {rate:.1%} ({best:.1%})")
+
+
+def pass_rate(
+    ours: Volume, grid: Grid, cells: np.ndarray, reference_gy: Floats, highest: float, *limits: float
+) -> float:
     """Noise in the dose that is searched would raise the rate, so that dose is ours."""
-    axes, sampled = both.grid.axes_xyz[::-1], np.zeros(reference.shape)
-    sampled.flat[judged] = reference.flat[judged].clip(1e-6)
+    sampled = np.zeros(grid.shape_zyx)
+    sampled.flat[cells] = reference_gy.clip(1e-6 * highest)
     gamma = pymedphys.gamma(
-        *(axes, sampled, axes, both.ours, *limits),
-        lower_percent_dose_cutoff=1e-6,
+        *(grid.axes_xyz[::-1], sampled, ours.grid.axes_xyz[::-1], ours.values_zyx, *limits),
+        lower_percent_dose_cutoff=1e-5,
         global_normalisation=highest,
         max_gamma=1.1,
         skip_once_passed=True,
     )
-    return float(np.mean(gamma.flat[judged] <= 1))
-
-
-def report(both: Comparison, engine: Engine) -> None:
-    assert both.beam.positions_mm is not None and both.beam.beamlet_mm
-    width_mm, height_mm = np.ptp(both.beam.positions_mm, axis=0) + both.beam.beamlet_mm
-    print(f"Field: {width_mm:.0f} x {height_mm:.0f} mm, {len(both.beam.columns)} beamlets")
-    is_tissue = engine.density.values_zyx > AIR
-    highest = both.ours[is_tissue].max()  # the simulation's is raised by noise
-    is_high, is_dosed = (is_tissue & (both.ours > share * highest) for share in (0.5, LOWEST_SHARE))
-    print(f"Noise above half of the highest dose: {both.noise[is_high].std() / highest:.1%} of that dose")
-    is_light = ndimage.minimum_filter(engine.density.values_zyx, 3) < 0.5
-    for place, where in {
-        "In or beside air and lung": is_dosed & is_light,
-        "Elsewhere": is_dosed & ~is_light,
-    }.items():
-        ratio = both.ours[where].sum() / both.simulated[where].sum()
-        print(f"{place}, {where.sum() / is_dosed.sum():.0%} of the voxels: ours over simulated {ratio:.3f}")
-    judged = np.random.default_rng(0).permutation(np.flatnonzero(is_dosed))[:JUDGED_VOXELS]
-    print(f"Gamma in {len(judged):,} of {is_dosed.sum():,} voxels (a perfect match with this noise):")
-    for percent, mm in CRITERIA:
-        rate, best = (
-            pass_rate(both, reference, judged, highest, percent, mm)
-            for reference in (both.simulated, both.ours + both.noise)
-        )
-        print(f"  {percent} %, {mm} mm: {rate:.1%} ({best:.1%})")
-
-    points_uv = engine.view(GANTRY_DEG, 0).project(centres_mm(both.grid)[is_tissue.ravel()])
-    outside_mm = KDTree(both.beam.positions_mm).query(points_uv)[0] - both.beam.beamlet_mm / 2
-    for near_mm, far_mm in BANDS_MM:
-        band = (outside_mm >= near_mm) & (outside_mm < far_mm)
-        ours, simulated = (dose[is_tissue][band].mean() / highest for dose in (both.ours, both.simulated))
-        print(f"{near_mm} to {far_mm} mm outside the field: ours {ours:.1%}, simulated {simulated:.1%}")
+    return float(np.mean(gamma.flat[cells] <= 1))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("patient")
-    parser.add_argument("--histories", type=float, default=30, help="in millions")
+    parser.add_argument("case", choices=MILLIONS)
+    parser.add_argument("patient", nargs="?")
+    parser.add_argument("--histories", type=float, help="in millions")
     arguments = parser.parse_args()
-    histories = 1000 * round(1000 * arguments.histories)
-    assert PROTOCOL.beams
-    engine = set_up(rtplugin.load_case(arguments.patient), PROTOCOL, PROTOCOL.beams).engine
-    engine = replace(engine, density=Density(*engine.density.cropped))
-
-    started = process_time()
-    scale, both = calibration(engine, histories // 10), compared(engine, GANTRY_DEG, histories)
-    print(f"{histories:,} histories, and calibration, in {process_time() - started:.0f} processor seconds")
-    report(averaged(both, engine.density.values_zyx, scale), engine)
+    millions = arguments.histories or MILLIONS[arguments.case]
+    if arguments.case == "slabs":
+        on_slabs(millions)
+    else:
+        {"lung": in_lung, "head": in_head}[arguments.case](arguments.patient, millions)
 
 
 if __name__ == "__main__":
