@@ -12,6 +12,7 @@ from rtplugin.cli.batch import batch
 from rtplugin.cli.commission import commission
 from rtplugin.cli.compare import compare
 from rtplugin.cli.convert import convert
+from rtplugin.cli.dose import dose
 from rtplugin.cli.dvh import dvh
 from rtplugin.cli.failures import plain_failures
 from rtplugin.cli.inspect import inspect
@@ -19,7 +20,7 @@ from rtplugin.cli.pareto import mix, pareto
 from rtplugin.cli.plan import demo, plan
 from rtplugin.cli.send import send
 
-COMMANDS = (demo, plan, pareto, mix, angles, inspect, dvh, convert, compare, batch, send, commission)
+COMMANDS = (demo, plan, pareto, mix, angles, inspect, dose, dvh, convert, compare, batch, send, commission)
 
 app = typer.Typer(
     add_completion=False,
