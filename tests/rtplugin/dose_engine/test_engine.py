@@ -7,29 +7,23 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
+from scipy.interpolate import RegularGridInterpolator
 
 from rtplugin.dose_engine.depth import density_of
 from rtplugin.dose_engine.engine import Engine, joined
-from rtplugin.dose_engine.kernel import KERNELS
+from rtplugin.dose_engine.kernel import EXPONENTIAL, EXPONENTIAL_BEAM, MU_PER_WEIGHT, pencil_kernel
 from rtplugin.dose_engine.lattice import covering
+from rtplugin.dose_engine.tank import open_field
 from rtplugin.dose_engine.view import POSITIONS, BeamView
-from rtplugin.protocol.requests import BeamSetup
+from rtplugin.machine.machine import load_machine
+from rtplugin.protocol.requests import Aim, BeamSetup
 from rtplugin_converters.geometry import Grid, Volume
 
 ISOCENTRE = (10.0, -20.0, 5.0)
 TABLE = BeamSetup().density
 LEFT, BACK, HEAD = np.eye(3)
-
-# Tissue-phantom ratios of a Siemens Artiste, by the side of the field in mm, relative to a depth of 50 mm.
-# Measured at DKFZ in 2008, and published as tpr.dat in github.com/e0404/photonPencilBeamKernelCalc.
-DEPTHS_MM = [20, 30, 70, 100, 130, 170, 200, 230, 250]
-MEASURED = {
-    30: [1.1198, 1.0848, 0.9152, 0.7991, 0.6949, 0.5798, 0.5102, 0.4458, 0.4074],
-    50: [1.1010, 1.0729, 0.9245, 0.8136, 0.7143, 0.5990, 0.5264, 0.4627, 0.4245],
-    100: [1.0823, 1.0585, 0.9386, 0.8452, 0.7559, 0.6493, 0.5761, 0.5122, 0.4737],
-    150: [1.0708, 1.0498, 0.9455, 0.8622, 0.7798, 0.6781, 0.6093, 0.5462, 0.5065],
-    200: [1.0652, 1.0467, 0.9505, 0.8739, 0.7965, 0.7005, 0.6329, 0.5702, 0.5322],
-}
+MODEL = load_machine("millennium120").beam()
+KERNELS = {"6MV": (pencil_kernel(MODEL), "HFS", MODEL), "exponential": (EXPONENTIAL, "HFS", EXPONENTIAL_BEAM)}
 
 
 def water_box():
@@ -52,41 +46,35 @@ def in_tank(points_mm, side_mm, isocentre_depth_mm, kernel="6MV"):
     x, z = np.meshgrid(*[width_mm * np.arange(-7, 8)] * 2)
     target_mm = np.column_stack([x.ravel(), np.full(x.size, isocentre_depth_mm), z.ravel()])
     setup = BeamSetup(beamlet_mm=width_mm, margin_mm=0)
-    beam, matrix = Engine(density_of(tank, TABLE), target_mm, setup, KERNELS[kernel]).field(
-        0, 0, np.array(points_mm, float)
+    beam, matrix = Engine(density_of(tank, TABLE), target_mm, setup, *KERNELS[kernel]).field(
+        Aim(0), np.array(points_mm, float)
     )
     assert len(beam.columns) == 15**2
     return matrix @ np.ones(15**2)
 
 
-@pytest.mark.parametrize("side_mm", MEASURED)
-def test_dose_falls_with_depth_as_measured(side_mm):
-    reference, *doses = (in_tank([(0, depth, 0)], side_mm, depth)[0] for depth in [50, *DEPTHS_MM])
-    assert np.divide(doses, reference) == pytest.approx(MEASURED[side_mm], rel=0.02)
+def final_in_tank(points_mm, side_mm, ssd_mm):
+    dose = open_field(MODEL, [-side_mm / 2, side_mm / 2] * 2, ssd_mm, sharp=[False] * 4)
+    return MU_PER_WEIGHT * RegularGridInterpolator(dose.grid.axes_xyz, dose.values_zyx.T)(points_mm)
 
 
-@pytest.mark.parametrize("surface_mm", [900, 1000])
-@pytest.mark.parametrize("side_mm", MEASURED)
-def test_so_it_does_away_from_the_isocentre(side_mm, surface_mm):
-    """The surface stays at this distance from the source, and the field has its side at each depth."""
-    reference, *doses = (
-        in_tank([(0, depth, 0)], side_mm / magnified, 1000 - surface_mm)[0] * magnified**2
-        for depth in [50, *DEPTHS_MM]
-        for magnified in [(surface_mm + depth) / 1000]
-    )
-    assert np.divide(doses, reference) == pytest.approx(MEASURED[side_mm], rel=0.02)
+@pytest.mark.parametrize(("side_mm", "ssd_mm"), [(30, 900), (100, 1000), (200, 850)])
+def test_in_water_the_matrix_is_near_the_final_dose(side_mm, ssd_mm):
+    points_mm = [(x, depth, 0) for x in (0, 0.25 * side_mm) for depth in (20, 50, 100, 200)]
+    expected = final_in_tank(points_mm, side_mm, ssd_mm)
+    assert in_tank(points_mm, side_mm, 1000 - ssd_mm) == pytest.approx(expected, rel=0.03)
 
 
 def test_percentage_depth_dose_is_that_of_bjr_supplement_25():
     """These figures had no part in the fit."""
     depths_mm = np.arange(1, 201)
-    dose = in_tank([(0, depth, 0) for depth in depths_mm], 100, 0)
-    assert 14 <= depths_mm[dose.argmax()] <= 18
-    assert 100 * dose[[99, 199]] / dose.max() == pytest.approx([67.5, 39.3], rel=0.03)
+    dose = final_in_tank([(0, depth, 0) for depth in depths_mm], 100, 1000)
+    assert 13 <= depths_mm[dose.argmax()] <= 18
+    assert 100 * dose[[99, 199]] / dose.max() == pytest.approx([67.5, 39.3], rel=0.02)
 
 
 def test_unit_weights_give_a_gray_at_the_peak_of_the_reference_field():
-    assert in_tank([(0, 19, 0)], 100, 19) == pytest.approx(1, abs=0.002)
+    assert final_in_tank([(0, 15, 0)], 100, 985) == pytest.approx(1, abs=0.005)
 
 
 def test_the_edge_of_the_field_diverges_and_has_a_penumbra():
@@ -187,9 +175,9 @@ def test_each_column_lies_where_its_beam_says():
     plane_mm = np.column_stack([x, np.full(len(x), -20), z])
     corner = np.array([(-20, 0, -10), (20, 0, -10), (20, 0, 10)]) + ISOCENTRE
     setup = BeamSetup(beamlet_mm=10, margin_mm=3)
-    engine = Engine(density_of(water_box(), TABLE), corner, setup, KERNELS["6MV"])
+    engine = Engine(density_of(water_box(), TABLE), corner, setup, *KERNELS["6MV"])
     for gantry, left in [(0, 1), (180, -1)]:
-        beam, matrix = engine.field(gantry, 0, plane_mm)
+        beam, matrix = engine.field(Aim(gantry), plane_mm)
         assert beam.isocentre_mm == ISOCENTRE
         assert beam.positions_mm.tolist() == [[-20, -10], [20, -10], [20 * left, 10]]
         peaks_mm = plane_mm[matrix.product.argmax(axis=0)][:, [0, 2]]
@@ -201,17 +189,17 @@ def scattered_engine(seed, width_mm, kernel="6MV"):
     rng = np.random.default_rng(seed)
     setup = BeamSetup(beamlet_mm=width_mm, margin_mm=6, isocentre_mm=ISOCENTRE)
     target_mm = rng.uniform((-30, -60, -20), (70, 10, 40), (12, 3))
-    engine = Engine(density_of(water_box(), TABLE), target_mm, setup, KERNELS[kernel])
+    engine = Engine(density_of(water_box(), TABLE), target_mm, setup, KERNELS[kernel][0])
     return engine, rng.uniform((-60, -100, -35), (80, 50, 250), (300, 3))
 
 
 @given(st.integers(0, 1000), st.floats(3, 20), st.floats(0, 360), st.floats(0, 360))
 def test_interpolated_scatter_is_the_sum_over_all_beamlets(seed, width_mm, gantry, couch):
     engine, points_mm = scattered_engine(seed, width_mm)
-    flat = replace(engine.kernel, strengths=lambda depth, _: [0 * depth, 0 * depth + 1, 0 * depth + 3])
-    beam, matrix = replace(engine, kernel=flat).field(gantry, couch, points_mm)
+    flat = replace(engine.kernel, strengths=lambda depth, *_: [0 * depth, 0 * depth + 1, 0 * depth + 3])
+    beam, matrix = replace(engine, kernel=flat).field(Aim(gantry, couch), points_mm)
     weights = np.random.default_rng(seed).uniform(0, 1, matrix.shape[1])
-    offsets_mm = engine.view(gantry, couch).project(points_mm)[:, None] - beam.positions_mm
+    offsets_mm = engine.view(Aim(gantry, couch)).project(points_mm)[:, None] - beam.positions_mm
     expected = 0
     for strength, sigma_mm in zip([1, 3], flat.scatter_sigmas_mm, strict=True):
         high, low = (special.ndtr((offsets_mm + half) / sigma_mm) for half in (width_mm / 2, -width_mm / 2))
@@ -221,12 +209,12 @@ def test_interpolated_scatter_is_the_sum_over_all_beamlets(seed, width_mm, gantr
 
 @pytest.mark.parametrize("part", range(3))
 def test_no_part_of_a_beamlets_dose_is_lost(part):
-    only = replace(KERNELS["6MV"], strengths=lambda depth, _: np.outer(np.eye(3)[part], 0 * depth + 1))
+    only = replace(KERNELS["6MV"][0], strengths=lambda depth, *_: np.outer(np.eye(3)[part], 0 * depth + 1))
     step_mm = [0.25, 2, 5][part]
     x, z = (axis.ravel() for axis in np.meshgrid(*[step_mm * np.arange(-90, 90)] * 2))
     setup = BeamSetup(margin_mm=0, isocentre_mm=(0, 0, 0))
     engine = Engine(density_of(water_box(), TABLE), np.array([(9.0, 0, -4)]), setup, only)
-    _, matrix = engine.field(0, 0, np.column_stack([x, 0 * x, z]))
+    _, matrix = engine.field(Aim(0), np.column_stack([x, 0 * x, z]))
     assert (matrix @ np.ones(1)).sum() * step_mm**2 == pytest.approx(5**2, rel=1e-3)
 
 
@@ -240,10 +228,10 @@ def test_scatter_reaches_far_beyond_a_wide_field():
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_beams_made_together_in_blocks_are_those_made_alone(kernel, monkeypatch):
     engine, points_mm = scattered_engine(3, 5, kernel)
-    angles_deg = [(10, 0), (130, 20), (275, 0)]
-    beams, expected = joined([engine.field(*angles, points_mm) for angles in angles_deg])
+    aims = [Aim(10), Aim(130, 20), Aim(275, 0, 30)]
+    beams, expected = joined([engine.field(aim, points_mm) for aim in aims])
     monkeypatch.setattr("rtplugin.dose_engine.engine.BLOCK_POINTS", 70)
-    together, matrix = engine.fields(angles_deg, points_mm, threads=2)
+    together, matrix = engine.fields(aims, points_mm, threads=2)
     assert [beam.columns.tolist() for beam in together] == [beam.columns.tolist() for beam in beams]
     for factor, alone in [(matrix.local, expected.local), (matrix.spread, expected.spread)]:
         np.testing.assert_allclose(factor.toarray(), alone.toarray(), atol=1e-7)

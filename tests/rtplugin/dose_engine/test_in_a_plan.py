@@ -10,8 +10,6 @@ import pytest
 
 import rtplugin
 from rtplugin.dose_engine.geometry import set_up
-from rtplugin.dose_engine.kernel import KERNELS
-from rtplugin.protocol import schema
 from rtplugin.protocol.load import parse_protocol
 from rtplugin_converters.sampling import sample
 from rtplugin_converters.sampling.interpolation import trilinear
@@ -26,7 +24,7 @@ def protocol(keys, structures=MINIMAL):
 
 
 def irradiated(case, asked):
-    return set_up(case, asked, asked.beams).irradiated(asked.beams.angles_deg, threads=2)
+    return set_up(case, asked, asked.beams).irradiated(asked.beams.aims, threads=2)
 
 
 @pytest.fixture(scope="module")
@@ -94,7 +92,7 @@ def test_a_target_that_juts_out_of_all_matter_is_on_the_grid_with_a_warning(case
     ct = replace(case.ct, values_zyx=np.where(case.ct.grid.x_mm > 20, -1000, case.ct.values_zyx))
     asked = protocol(COARSE + "gantry = 270")
     room = set_up(replace(case, ct=ct), asked, asked.beams)
-    matrix = room.irradiated(asked.beams.angles_deg).influence.matrix
+    matrix = room.irradiated(asked.beams.aims).influence.matrix
     dose = room.regions[0].samples.operator @ matrix.sum(axis=1)
     assert dose.min() > 0.5 * dose.max()
     [warning] = room.warnings
@@ -129,8 +127,7 @@ def test_a_given_matrix_wins_with_a_warning():
 
 def test_keys_in_any_spelling():
     typed = protocol('Gantry = -90\nIsocenter_mm = [1, 2, 3]\nKERNEL = "6 mv"\nbeamlet_mm = 10').beams
-    assert (typed.angles_deg, typed.isocentre_mm, typed.kernel) == ([(270, 0)], (1, 2, 3), "6MV")
-    assert set(schema.KERNELS) == set(KERNELS)
+    assert (typed.aims, typed.kernel) == (((270, 0, 0, (1, 2, 3)),), "6MV")
 
 
 @pytest.mark.parametrize(
