@@ -105,6 +105,8 @@ class Unknowns:
             _padded(scan.coarse.grid),
             np.pad(scan.unscanned(scan.coarse), 1, constant_values=1),
         )
+        # Streaks beside metal can be as low as padding, but the patient encloses them.
+        is_unknown &= ~ndimage.binary_fill_holes(~is_unknown, IN_SLICE)
         is_patient = np.pad(filled(found_body(scan.ct)), 1) & ~is_unknown
         # Its outline may have lost a voxel of lung.
         is_patient |= ndimage.maximum_filter(is_patient, (1, 3, 3)) & np.pad(

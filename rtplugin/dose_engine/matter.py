@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -60,7 +60,8 @@ def matter_of(case: Case, protocol: Protocol, setup: BeamSetup) -> Matter:
     outlines = bodies(solids, protocol)
     drawn = [each.shape for each in outlines if not isinstance(each, Derived)]
     # An export of structures alone has an image of air.
-    scan = Scan(case.ct) if case.ct and np.interp(case.ct.values_zyx.max(), *table) > AIR else None
+    is_shown = case.ct and np.interp(case.ct.values_zyx.max(), *table) > AIR
+    scan = Scan(case.ct, partial(is_inside, drawn)) if case.ct and is_shown else None
     densities = overrides(case, protocol, scan is not None, notes)
     boluses = [each for each in solids if is_bolus(each) and each not in densities]
     notes += [
@@ -75,7 +76,7 @@ def matter_of(case: Case, protocol: Protocol, setup: BeamSetup) -> Matter:
         notes.append("There is no CT, so all else is air.")
         density = _painted(_box_round(solids, [*densities]), None, table, _disjoint(fillings))
     elif scan:
-        _require_hounsfield(scan, table, drawn, inputs)
+        _require_hounsfield(scan, table, inputs)
         beyond = [shape for shape in drawn if _reaches_unscanned(shape, scan)]
         if beyond:
             notes.append("The body reaches beyond what the CT shows, and counts as water there.")
@@ -108,13 +109,8 @@ def centres_mm(grid: Grid, flags_zyx: Flags) -> Floats:
     return np.column_stack([grid.x_mm[x], grid.y_mm[y], grid.z_mm[z]])
 
 
-def _require_hounsfield(scan: Scan, table: Floats, drawn: Sequence[Shape], inputs: str) -> None:
-    grid = scan.coarse.grid
-
-    def body_zyx() -> Flags:
-        return is_inside(drawn, centres_mm(grid, np.ones(grid.shape_zyx, bool))).reshape(grid.shape_zyx)
-
-    if fault := scan.fault(table, body_zyx):
+def _require_hounsfield(scan: Scan, table: Floats, inputs: str) -> None:
+    if fault := scan.fault(table):
         raise InputError(
             f"The values of the CT in {inputs} are not Hounsfield units: {fault}. Rescale it so that air is "
             "-1000 and water 0, or give a `density` table under [beams] for its own numbers."

@@ -28,6 +28,32 @@ def test_the_body_beyond_the_scan_circle_is_water(whole_gy, padding):
     assert open_dose(case, gantry=[90, 270]) == pytest.approx(whole_gy, rel=0.004)
 
 
+@pytest.mark.parametrize(
+    "values",
+    [
+        np.where(CIRCLE, WATER, -1000),
+        np.where(CIRCLE & BODY, NOISE, -1024),  # air is clipped to the padding's value
+        np.where(np.hypot(X - 10, Y) < 50, NOISE, -1000),  # wholly within the patient
+        np.where(abs(Z - 3) < 4, -1000, WATER + NOISE),
+    ],
+)
+def test_what_was_not_scanned_may_look_like_air(whole_gy, values):
+    case = phantom(values, PTV=PTV, Body=BODY)
+    assert open_dose(case, gantry=[90, 270]) == pytest.approx(whole_gy, rel=0.004)
+
+
+def test_an_outline_with_room_for_a_bolus_is_no_scan_circle():
+    roomy = BODY | (((X - 6) / 70) ** 2 + ((Y + 8) / 80) ** 2 < 1) & (Y < 0)
+    doses = [open_dose(phantom(WATER, PTV=PTV, Body=body), gantry=0) for body in (BODY, roomy)]
+    assert doses[1] == pytest.approx(doses[0], rel=0.004)
+
+
+def test_a_dark_streak_is_no_cut_and_a_phantom_may_be_bone():
+    streak = (abs(X - 60) < 8) & (abs(Y) < 30)
+    assert open_dose(phantom(np.where(streak, -1500, WATER + NOISE), PTV=PTV), gantry=90) > 0.5
+    assert open_dose(phantom(np.where(BODY, 1000, -1000), PTV=PTV, Body=BODY), gantry=90) > 0.3
+
+
 def test_the_body_beyond_the_sides_of_the_image_is_water(whole_gy):
     whole = phantom(WATER, PTV=PTV, Body=BODY)
     cropped = phantom((WATER + NOISE)[..., 16:-16], PTV=PTV[..., 16:-16])
@@ -87,6 +113,10 @@ def test_a_search_keeps_to_beams_that_can_be_computed():
         (WATER + 1000) / 1000,
         np.clip(WATER, -160, 240),
         WATER - 1024,
+        np.where(np.hypot(X, Y) < 125, WATER + 1024, -1024),
+        np.where(BODY, 1000 + NOISE, -1000),
+        WATER + NOISE + 100,
+        WATER - 150,
     ],
 )
 def test_what_is_not_in_hounsfield_units_is_refused(values, has_body):
