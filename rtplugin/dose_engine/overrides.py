@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -10,12 +11,15 @@ from rtplugin.structures.derived import bodies
 from rtplugin.structures.matching import find_structure
 from rtplugin_converters.case import Case, Structure
 from rtplugin_converters.errors import InputError
+from rtplugin_converters.geometry import Contours
+from rtplugin_converters.sampling.slabs import as_contours, difference
 
 DEVICES = ("BOLUS", "SUPPORT", "FIXATION")
 DEVICE_NAME = re.compile(r"bolus|couch|table", re.IGNORECASE)
 OVERRIDE_NAME = re.compile(r"overr|art[ei]fact|dens", re.IGNORECASE)
 LUNG_NAME = re.compile(r"lung|long|poumon|pulm|polmon", re.IGNORECASE)
 WATER_WITHIN, LUNG_DENSITIES = 0.06, (0.15, 0.5)
+MOSTLY = 0.8  # of a volume
 
 
 def overrides(case: Case, protocol: Protocol, has_ct: bool, notes: list[str]) -> dict[Structure, float]:
@@ -75,5 +79,13 @@ def _defaults(solids: Sequence[Structure], outlines: Sequence[Structure]) -> lis
         for each, density in stating
         if is_water[each]
         or (LUNG_NAME.search(each.name) and LUNG_DENSITIES[0] <= density <= LUNG_DENSITIES[1])
-        if not OVERRIDE_NAME.search(each.name)
+        if not (OVERRIDE_NAME.search(each.name) or _lies_outside(each, outlines))
     ]
+
+
+def _lies_outside(structure: Structure, outlines: Sequence[Structure]) -> bool:
+    """As a bolus does, whatever its name."""
+    slabs = as_contours(structure.shape).slabs
+    some = Contours(slabs[:: len(slabs) // 4 + 1])
+    rest = reduce(difference, (as_contours(each.shape) for each in outlines), some)
+    return bool(outlines) and structure.role != "target" and rest.volume_cc > MOSTLY * some.volume_cc

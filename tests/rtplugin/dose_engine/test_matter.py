@@ -111,6 +111,11 @@ def test_the_ct_wins_over_a_planning_systems_defaults_unless_the_protocol_says_o
     assert depth_mm(study(tmp_path / "no ct", ct=False, **stated)) == 12 * 1.5 + 10 + 5 * 0.35
 
 
+def test_water_on_the_skin_counts_among_defaults_whatever_its_name(tmp_path):
+    stated = {"Outline": {"ELEC": 1}, "Tumour": {"ELEC": 1}, "Wax": {"ELEC": 1}}
+    assert depth_mm(study(tmp_path, types={"Wax": "ORGAN"}, **stated)) == 12 + 15
+
+
 def test_a_true_override_counts_among_defaults(tmp_path):
     case = study(tmp_path, Outline={"ELEC": 1}, Tumour={"ELEC": 1}, Lung={"ELEC": 3.7})
     assert depth_mm(case) == 16 + 5 * 3.7
