@@ -8,7 +8,7 @@ from typing import Any
 from rtplugin.metrics.base import NUMBER, number
 from rtplugin.protocol.criteria import LONGEST
 from rtplugin.protocol.names import name_key
-from rtplugin.protocol.organs import reading_of
+from rtplugin.protocol.organs import reading_of, says_target
 from rtplugin.protocol.sheet import COMPARISON, SIGNS, Layout, Row, titled
 from rtplugin.protocol.shorthand import any_goal, variation_bound, with_sign
 from rtplugin.protocol.table import at
@@ -20,7 +20,7 @@ GOALS = Layout(
         "|per[ -]protocol",
         "metric": "(dose |dvh |dosimetric )?(metric|parameter)|dvh objective",
         "comparison": "comparison|operator|op|relation|sign",
-        "value": "value|bound|evaluator",
+        "value": "value|bound|evaluator|dose",
         "limit": "limit|limits|dose limit",
         "unit": "unit|units",
         "kind": "kind|type",
@@ -45,7 +45,7 @@ SECTION = (
 )
 ROLE = r"targets?|[pcgi]tv|oar|organ( at risk)?|serial|parallel|body|external"  # as a Type
 ORGAN = r"oars?|organs? at risk|serial|parallel"  # as a Type, or over the names
-OFTEN_TARGETS = ("Brain", "Breast")
+OFTEN_TARGETS = ("Brain", "Breast", "Chestwall", "Pancreas", "SeminalVes")
 METRIC = r"(dc?|c?v)[ _(]*[0-9.]|d?[ _]?(mean|median|(max|min)(imum)?)\b"
 COURSE = r"(?i)(.{1,30}?gy.{0,6}?) ?(?:in|/|,) ?([0-9]{1,4}) ?(?:fractions?|fx?|#)"
 NEXT_CRITERION = r"(?i)(?:(?<=gy)|(?<=%)|(?<=cc))[;,]? (?:and )?(?=[dvcm])"
@@ -110,7 +110,7 @@ def holds_goals(text: str) -> bool:
 
 def _is_organ(name: str, row: Row) -> bool:
     """Whether it is surely no target."""
-    if re.search(r"(?i)^[\W_z]*[pcgi]tv|target|tumou?r|boost", name):
+    if says_target(name):
         return False
     said = (row.heading[row.columns.index("structure")], *row.under("kind"))
     is_known = reading_of(name).organ not in ("", *OFTEN_TARGETS)

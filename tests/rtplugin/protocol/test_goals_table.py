@@ -154,6 +154,7 @@ def only_goal(text):
     [
         ("Lt Parotid;Mean dose;26 Gy", "Mean dose <= 26 Gy"),
         ("Lungs-GTV;V20 Gy;30 %", "V20 Gy <= 30 %"),
+        ("Lungs_sub_GTV;Dmean;9 Gy", "Dmean <= 9 Gy"),
         ("Liver;CV15Gy;700 cc", "CV15Gy >= 700 cc"),
         ("Heart;;Mean dose: 2,5 Gy", "Mean dose <= 2.5 Gy"),
         ("Cord;Dmax;\uff14 Gy", "Dmax <= \uff14 Gy"),
@@ -168,7 +169,15 @@ def test_a_sign_that_goes_without_saying(row, text):
 
 
 @pytest.mark.parametrize(
-    "row", ["PTV_Lung;Mean dose;60 Gy", "Breast;Dmean;40 Gy", "Core;D50%;9 Gy", "Bladder;D95%;60 Gy"]
+    "row",
+    [
+        *(
+            f"{name};Mean dose;60 Gy"
+            for name in ("PTV_Lung", "Breast", "Lung lesion", "Liver_Met", "Bladder_PTV")
+        ),
+        "Core;D50%;9 Gy",
+        "Bladder;D95%;60 Gy",
+    ],
 )
 def test_a_sign_that_does_not(row):
     with pytest.raises(InputError, match=r"line 4: .* upper or a lower bound"):
@@ -176,7 +185,11 @@ def test_a_sign_that_does_not(row):
 
 
 def test_a_heading_or_a_type_can_tell_an_organ(tmp_path):
-    for text in "OAR;Metric;Limit\nCore;Dmean;9 Gy", "ROI;Type;Metric;Value;Unit\nCore;OAR;Dmean;9;Gy":
+    for text in (
+        "OAR;Metric;Limit\nCore;Dmean;9 Gy",
+        "OAR;Constraint;Dose\nCore;Dmean;9 Gy",
+        "ROI;Type;Metric;Value;Unit\nCore;OAR;Dmean;9;Gy",
+    ):
         (tmp_path / "g.csv").write_text(text)
         assert as_protocol(tmp_path / "g.csv").structures[0].goals[0].text == "Dmean <= 9 Gy"
 

@@ -38,6 +38,8 @@ def judged(names, asked, empty=()):
         "Lungs|Total Lung|both_lungs",
         "OpticNrv_L|L Optic Nerve|optic_nerve_left",
         "Bladder|urinary_bladder",
+        "GreatVes|Great Vessels",
+        "Glnd_Adrenal_L|adrenal_gland_left",
     ],
 )
 def test_every_spelling_finds_every_other(names):
@@ -58,6 +60,8 @@ def test_every_spelling_finds_every_other(names):
         ("Bladder", "Gall bladder"),
         ("PTV63", "PTV56|PTV_5600|CTV63|PTV_all|PTV63 ring"),
         ("Heart", "Core"),
+        ("OpticNrv_L", "ON_R|Chiasm"),
+        ("Brainstem", "Brain"),
         ("Rib_1", "Rib_2"),
         ("脊髓", "心脏"),
     ],
@@ -81,7 +85,13 @@ def test_another_structure_is_neither_taken_nor_suspected(wanted, others):
         ("SpinalCord_PRV", "Cord + 5mm"),
         ("PTV63", "PTV_6300"),
         ("GTV", "GTVp"),
-        ("Chestwall", "Chest Wall"),
+        ("Porta_Hepatis", "Porta Hepatis"),
+        ("SpinalCord", "Medulla"),
+        ("SpinalCord", "SC"),
+        ("Brainstem", "BrainStm"),
+        ("Esophagus", "Oesoph"),
+        ("Hippocampus_L", "Hippo_L"),
+        ("Femur_Head_L", "femur_left"),
     ],
 )
 def test_a_likely_structure_is_refused_until_the_protocol_names_it(wanted, likely):
