@@ -14,10 +14,11 @@ from rtplugin.evaluation.row_doses import RowDoses
 from rtplugin.metrics.dose import Distribution
 from rtplugin.metrics.indices import INDICES, TargetDose
 from rtplugin.model.regions import Region
+from rtplugin.protocol.organs import reading_of, says_target
 from rtplugin.protocol.prescriptions import reference_isodose_gy
 from rtplugin.structures.body import found_body
 from rtplugin.structures.shapes import inside
-from rtplugin_converters.case import Case, Influence, Lookup, Scattered
+from rtplugin_converters.case import Case, Influence, Lookup, Scattered, Structure
 from rtplugin_converters.geometry import Floats, Shape, Volume, voxel_edges_mm
 from rtplugin_converters.sampling.rows import sample_rows
 from rtplugin_converters.sampling.samples import is_read_by_voxel
@@ -76,7 +77,7 @@ def target_doses(
     patient += [each.shape for each in targets if patient]  # a margin can reach into air
     lesions = {
         each: Lesion(each, samples, image.grid, targets[each].prescription_gy if each in targets else 0.0)
-        for each in dict.fromkeys([*targets, *(s for s in case.structures if targets and s.role == "target")])
+        for each in dict.fromkeys([*targets, *filter(_is_lesion, case.structures if targets else ())])
         if len((samples := sample_rows(each, influence)).volumes_cc)
     }
     found = {}
@@ -92,12 +93,18 @@ def target_doses(
             own.dose_gy,
             own.volumes_cc,
             target.prescription_gy,
-            reference_isodose_gy(target.checked or target.request, target.prescription_gy),
+            reference_isodose_gy(target.checked or target.request, target.prescription_gy, target.volume_cc),
             row_doses.at(*parts),
             Isodoses(known, patient, territory, by_voxel).volume_cc,
             is_unknown=own.is_unknown,
         )
     return found
+
+
+def _is_lesion(structure: Structure) -> bool:
+    """The protocol may leave one out, and the input may type it as an organ or not at all."""
+    is_named = says_target(structure.name) and not reading_of(structure.name).is_made
+    return structure.role == "target" or (is_named and structure.role != "body")
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,9 +26,10 @@ def prescriptions_gy(requests: Sequence[StructureRequest], common_gy: float | No
     return {target.name: dose_gy for target in targets if (dose_gy := of(target))}
 
 
-def reference_isodose_gy(target: StructureRequest, prescription_gy: float) -> float:
+def reference_isodose_gy(target: StructureRequest, prescription_gy: float, volume_cc: float) -> float:
     """The highest dose that its coverage goals name. A Dmin far below the prescription is none of those."""
-    named_gy = [gy for gy, share in _coverage(target) if share < 1 or gy >= round(MOST * prescription_gy, 9)]
+    coverage = _coverage(target, volume_cc)
+    named_gy = [gy for gy, share in coverage if share < 1 or gy >= round(MOST * prescription_gy, 9)]
     return max(named_gy, default=prescription_gy)
 
 
@@ -37,8 +38,8 @@ def _covering_gy(target: StructureRequest) -> float:
     return max([round(COVERAGE * target.asked_gy, 9), *(dose_gy for dose_gy, _ in _coverage(target))])
 
 
-def _coverage(target: StructureRequest) -> list[tuple[float, float]]:
+def _coverage(target: StructureRequest, volume_cc: float = math.inf) -> list[tuple[float, float]]:
     """The doses that most of it is to get, each with that share."""
     floors = [c.physical for c in (*target.limits, *target.pursued) if not c.upper]
-    points = filter(None, (c.metric.on_histogram(c.bound, math.inf) for c in floors))
+    points = filter(None, (c.metric.on_histogram(c.bound, volume_cc) for c in floors))
     return [(dose_gy, share) for dose_gy, share in points if round(share, 9) >= MOST]

@@ -121,9 +121,10 @@ def test_each_lesion_has_its_own_isodose(peaks_gy):
         assert indices_of(given, name) == pytest.approx(alone, rel=0.005)
 
 
-def test_coverage_is_judged_where_it_is_asked_and_r50_at_half_the_prescription():
+@pytest.mark.parametrize("goal", ["D95% >= 90 %", "V18Gy >= 0.85 cc"])
+def test_coverage_is_judged_where_it_is_asked_and_r50_at_half_the_prescription(goal):
     shapes, dose = lesions([0], [40])
-    given = judged(shapes, {"T0": {"goals": "D95% >= 90 %"}}, dose, prescription_gy=20)
+    given = judged(shapes, {"T0": {"goals": goal}}, dose, prescription_gy=20)
     exact = [(6 / 7.2) ** 3, (7.2 / 6) ** 3, (12.6 / 7.2) ** 3, 8]
     assert indices_of(given, "T0") == pytest.approx(exact, rel=0.02)
 
@@ -136,9 +137,10 @@ def test_half_isodoses_that_merge_are_parted_halfway_and_a_union_takes_both():
     assert [given.metric(name, "R50%") for name in asked] == pytest.approx([8 - cap] * 3, rel=0.02)
 
 
-def test_a_lesion_that_the_protocol_leaves_out_keeps_its_isodose_but_a_stray_hot_spot_counts():
+@pytest.mark.parametrize(("name", "role"), [("T1", "target"), ("Met 2", "organ")])
+def test_a_lesion_that_the_protocol_leaves_out_keeps_its_isodose_but_a_stray_hot_spot_counts(name, role):
     shapes, dose = lesions((-30, -2, 26), (40, 40, 40))
-    parts = (Structure("T0", 1, shapes["T0"]), Structure("T1", 2, shapes["T1"], "target"))
+    parts = (Structure("T0", 1, shapes["T0"]), Structure(name, 2, shapes["T1"], role))
     given = rtplugin.evaluate(
         Case(parts, dose=dose), protocol={"structures": {"T0": {"prescription_gy": 20}}}
     )
