@@ -37,7 +37,8 @@ def patient_from(value_of: Callable[[str], object]) -> Patient:
     """`value_of` takes a DICOM keyword."""
     id_, name, date = (str(value_of(keyword) or "") for keyword in TAGS)
     id_, date = "".join(_words(id_)).lstrip("0"), "".join(_words(date))
-    names = [tuple(word for word in _words(group) if not BLANK.fullmatch(word)) for group in name.split("=")]
+    untitled = ("^".join(group.split("^")[:3]) for group in name.split("="))  # no prefix or suffix
+    names = [tuple(word for word in _words(group) if not BLANK.fullmatch(word)) for group in untitled]
     return Patient(
         "" if BLANK.fullmatch(id_) else id_,
         tuple(words for words in names if not BLANK.fullmatch("".join(words))),
@@ -65,6 +66,11 @@ def _words(text: str) -> list[str]:
 
 
 def _is_same_name(one: tuple[str, ...], other: tuple[str, ...]) -> bool:
-    """Systems drop a middle name, change the order, and spell an umlaut with an e."""
+    """Systems drop a middle name, keep only an initial, change the order, and spell an umlaut with an e."""
     ours, theirs = ([re.sub("(?<=[aou])e", "", word) for word in words] for words in (one, other))
-    return "".join(ours) == "".join(theirs) or set(ours) <= set(theirs) or set(theirs) <= set(ours)
+    return "".join(ours) == "".join(theirs) or _is_part(ours, theirs) or _is_part(theirs, ours)
+
+
+def _is_part(short: list[str], full: list[str]) -> bool:
+    initials = {word[0] for word in full if word not in short and word.isalpha()}
+    return set(short) <= {*full, *initials} and not set(short).isdisjoint(full)

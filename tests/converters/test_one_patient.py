@@ -54,6 +54,7 @@ def test_what_the_ct_leaves_blank_must_agree_among_the_rest(study):
         {"PatientID": "ANONYMIZED", "PatientName": "Anonymous^", "PatientBirthDate": "19000101"},
         {"PatientID": "SECRET ID", "PatientName": "MUELLER^ZOE^Ann^^"},
         {"PatientName": "Zoë Müller"},
+        {"PatientName": "Müller^Z.^^Dr"},
     ],
 )
 def test_blanks_and_spellings_are_the_same_patient(study, changes):
