@@ -368,6 +368,12 @@ def test_an_unrelated_fine_roi_thins_no_other(volume_cc, planes_mm, fine_from_mm
     assert found_cc == pytest.approx(0.72 * len(planes_mm))
 
 
+def test_two_rois_on_two_planes_show_each_others_step(volume_cc):
+    fine = ("Fine", [box(40, 0, 45, 5, z) for z in range(30)])
+    other = ("Other", [box(0, 30, 9, 35, z) for z in (6, 9)])
+    assert volume_cc([box(0, 0, 20, 12, z) for z in (6, 9)], others=[fine, other]) == pytest.approx(1.44)
+
+
 def test_two_planes_keep_the_step_of_the_other_rois_on_a_finer_ct(volume_cc, ct):
     ptv = ("PTV", [box(0, 30, 9, 35, z) for z in SLICES_MM[::2]])
     assert volume_cc([box(0, 0, 20, 12, z) for z in (3, 9)], ct, others=[ptv]) == pytest.approx(2.88)

@@ -29,14 +29,13 @@ class Spacing:
         self._ct_step_mm = usual_step_mm([ct.depths_mm] if ct else [])
         self._usual_mm = self._ct_step_mm or usual_step_mm([one.planes_mm for one in rois])
         self._steps_mm = {one: lower_median(np.diff(one.planes_mm)) for one in rois if self._is_unbroken(one)}
+        self._pairs_mm = {one: _overlap_step_mm(one) for one in rois if len(one.planes_mm) == 2}
 
     def of(self, roi: Outlines, is_mask: bool) -> tuple[Slicing | None, float | None]:
         """Its slices, if they are known, and their usual step."""
         if is_mask:
             return self._ct, self._usual_mm
-        areas = roi.plane_areas
-        gaps_mm = np.diff(roi.planes_mm)[shapely.intersects(areas[:-1], areas[1:])]
-        own_mm = lower_median(gaps_mm) if len(gaps_mm) else np.inf
+        own_mm = _overlap_step_mm(roi)
         others_mm = np.array([step_mm for one, step_mm in self._steps_mm.items() if one is not roi])
         is_shared = alike(others_mm, own_mm).any()
         if self._ct_step_mm:
@@ -45,7 +44,11 @@ class Spacing:
         host = max(hosts, key=lambda one: np.ptp(one.planes_mm), default=None)
         if host and not self._ct and _is_uneven(host):
             return Slicing(host.normal, host.planes_mm), self._steps_mm[host]
-        if is_shared or (not host and own_mm <= THICKEST_SLICE_MM):
+        # Two ROIs on two planes each are unlikely to skip the same number of slices.
+        is_paired = any(
+            one is not roi and abs(mm - own_mm) <= ROUNDING_MM for one, mm in self._pairs_mm.items()
+        )
+        if is_shared or ((is_paired or not host) and own_mm <= THICKEST_SLICE_MM):
             return self._ct, own_mm
         return self._ct, self._steps_mm[host] if host else self._usual_mm
 
@@ -54,6 +57,13 @@ class Spacing:
             return False
         planes = roi.planes_mm, roi.plane_areas
         return bool((joined_planes(*planes, self._usual_mm) | irregular_steps(*planes)).all())
+
+
+def _overlap_step_mm(roi: Outlines) -> float:
+    """The usual distance between its planes that lie over each other."""
+    areas = roi.plane_areas
+    gaps_mm = np.diff(roi.planes_mm)[shapely.intersects(areas[:-1], areas[1:])]
+    return lower_median(gaps_mm) if len(gaps_mm) else np.inf
 
 
 def _is_uneven(roi: Outlines) -> bool:
