@@ -17,6 +17,8 @@ from scipy.spatial.transform import Rotation
 
 from rtplugin import InputError, evaluate, load_case, make_case
 from rtplugin.output.conversion import save_case
+from rtplugin_converters.images import voxels
+from rtplugin_converters.images.header import read_header
 from tests.converters.test_images import (
     PTV_MM,
     TILTED,
@@ -163,6 +165,26 @@ def test_a_mask_of_one_plane_keeps_its_thickness(tmp_path):
 def test_a_probability_counts_from_a_half(tmp_path, peak, volume_cc, noise):
     case = load_case(write(tmp_path, GTV=lambda points: peak * np.where(ptv(points), 1, noise)))
     assert case.structures[0].shape.volume_cc == pytest.approx(volume_cc)
+
+
+def test_a_mask_may_overshoot_as_a_spline_leaves_it(tmp_path):
+    case = load_case(write(tmp_path, GTV=lambda points: np.where(ptv(points), 1.1, -0.05)))
+    assert case.structures[0].shape.volume_cc == pytest.approx(PTV_CC)
+
+
+def test_metres_with_no_unit_are_refused(tmp_path):
+    with pytest.raises(InputError, match="likely in metres"):
+        load_case(in_unit(tmp_path / "PTV.nrrd", 1000))
+
+
+def test_memory_is_not_refused_after_unpacking(tmp_path, monkeypatch):
+    def unpacked(header, unpack=voxels._nifti_content):
+        content = unpack(header)
+        monkeypatch.setattr("rtplugin_converters.memory.free_memory", lambda: 0)
+        return content
+
+    monkeypatch.setattr(voxels, "_nifti_content", unpacked)
+    assert voxels.read_image(read_header(in_unit(tmp_path / "PTV.nii.gz", 1)), 0, []).GetDimension() == 3
 
 
 def with_names(path, names):

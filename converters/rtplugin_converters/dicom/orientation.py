@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.interpolate import make_interp_spline
 
 from rtplugin_converters import limits
 from rtplugin_converters.geometry import Floats, Grid, Volume, voxel_edges_mm
@@ -53,6 +52,7 @@ def evenly(centres_mm: Floats) -> Floats:
 def even_image(values: NDArray[np.number], axes_mm: Sequence[Floats]) -> "Image":
     """With its spacing, which SimpleITK needs even: an uneven axis is interpolated. Axes are the array's."""
     import SimpleITK as sitk
+    from scipy.interpolate import make_interp_spline  # slow to import, and every reader imports this module
 
     even_mm = [evenly(centres_mm) for centres_mm in axes_mm]
     limits.require_grid_within_limits([len(each) for each in even_mm], "An unevenly spaced image")

@@ -12,6 +12,8 @@ from rtplugin_converters.images.side_files import sidecar_of
 if TYPE_CHECKING:
     from SimpleITK import Image
 
+FINEST_MM = 0.02  # a voxel's longest side, even in a scan of a mouse
+
 
 class Position(NamedTuple):
     path: Path
@@ -20,6 +22,10 @@ class Position(NamedTuple):
 
 
 def position_of(header: Header, image: "Image", space: int, grid: Grid) -> Position:
+    if (step_mm := max(image.GetSpacing())) < FINEST_MM:
+        raise InputError(
+            f"{header.path} has voxels of {step_mm:g} mm, so it is likely in metres. Save it in mm."
+        )
     is_default = image.GetSpacing() == (1, 1, 1) and not any(image.GetOrigin())
     if not header.has_spacing or (is_default and sidecar_of(header.path).conversion_software != "rtplugin"):
         return Position(header.path, grid, None)

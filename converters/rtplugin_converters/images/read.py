@@ -42,6 +42,7 @@ DOSE_WORDS = re.compile(r"dose|\b(rd|c?gy)\b")
 OTHER_WORDS = re.compile(r"\b(mri?|pet|suv|spect|flair|adc|dwi|t ?[12] ?[a-z]{0,2})\b")
 GAS_HU = -200  # only air and lung are below it
 MOST_UNNAMED, FEWEST_SHADES = 255, 32
+OVERSHOOT = 0.3  # beyond 0 and 1, of a mask that a spline resampled
 UNNUMBERED = -1
 
 
@@ -148,10 +149,10 @@ def _kind(values: NDArray[np.number], path: Path, tables: Tables) -> Kind:
         return "dose"
     if OTHER_WORDS.search(words) and not says_labels:
         return "other"
+    if lowest >= -OVERSHOOT and 0 < highest <= 1 + OVERSHOOT:
+        return "soft mask"
     if lowest >= 0:
-        if highest <= 1 or (
-            highest == 255 and len(levels) >= FEWEST_SHADES and counts.argmax() == len(levels) - 1
-        ):
+        if highest == 255 and len(levels) >= FEWEST_SHADES and counts.argmax() == len(levels) - 1:
             return "soft mask"
         is_flat = 2 * np.count_nonzero((values[..., 1:] == values[..., :-1]) & (values[..., 1:] != 0)) >= len(
             filled
@@ -184,7 +185,7 @@ def _dose(image: "Image", path: Path, warnings: list[str]) -> Volume:
 
 
 def _likely(values: NDArray[np.number], path: Path, warnings: list[str]) -> NDArray[np.bool_]:
-    half = 0.5 if values.max() <= 1 else 255 / 2
+    half = 0.5 if values.max() <= 1 + OVERSHOOT else 255 / 2
     inside = values >= half
     empty = "" if inside.any() else " It never is, so the structure is empty."
     warnings.append(f"{path.name} has shades, and is a mask where it is {half:g} or more.{empty}")

@@ -30,6 +30,7 @@ from rtplugin_converters.scratch import writing_temporarily
 if TYPE_CHECKING:
     from SimpleITK import Image
 
+NIFTI_LIBRARY = "NiftiImageIO"
 NIFTI_FLOATS = {16: "f4", 64: "f8"}
 WIDEST_BITS = 256
 
@@ -89,7 +90,8 @@ def _read(file: Path, path: Path, library: str) -> "Image":
     size = reader.GetSize()
     if len(size) < 3 or math.prod(size[3:]) != 1:
         raise InputError(f"{path} has {len(size)} axes. Save each volume as an image with three.")
-    require_room([*size, reader.GetNumberOfComponents()], path)
+    if library != NIFTI_LIBRARY:  # that is unpacked by now, and would be counted twice
+        require_room([*size, reader.GetNumberOfComponents()], path)
     image = reader.Execute()
     return image if len(size) == 3 else image[(*[slice(None)] * 3, *[0] * (len(size) - 3))]
 
@@ -150,13 +152,15 @@ def _nifti(header: Header) -> "Image":
             stream.writelines(
                 [content[:123], bytes(1), content[124:252], bytes(4), memoryview(content)[256:]]
             )
-        return _read(copy, header.path, "NiftiImageIO")
+        del content
+        return _read(copy, header.path, NIFTI_LIBRARY)
 
 
 def _nifti_content(header: Header) -> bytes:
     path, voxels = header.path, math.prod(header.size)
     if math.prod(header.size[3:]) != 1:
         raise InputError(f"{path} has {len(header.size)} axes. Save each volume as an image with three.")
+    require_room(header.size, path)  # again, as earlier images have taken their share
     with open_nifti(path) as stream:
         head = stream.read(NIFTI_HEADER_BYTES)
         order = byte_order(head)

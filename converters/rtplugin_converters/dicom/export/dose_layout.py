@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.interpolate import make_interp_spline
 
 from rtplugin_converters.dicom.export.values import POSITION_TOLERANCE_MM, decimal, is_even, step_mm
 from rtplugin_converters.errors import InputError
@@ -47,6 +46,8 @@ class DoseLayout:
             if len(own_mm) == 1:
                 values_zyx = values_zyx.repeat(len(new_mm), axis)
             elif not _same(own_mm, new_mm):
+                from scipy.interpolate import make_interp_spline  # slow to import, and seldom needed
+
                 line = make_interp_spline(own_mm, values_zyx, k=1, axis=axis)
                 values_zyx = line(new_mm.clip(own_mm[0], own_mm[-1]))
         return Volume(grid, values_zyx)
