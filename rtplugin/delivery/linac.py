@@ -141,7 +141,9 @@ class Linac(ABC):
             return restoration.score(x), values, dose_gy
 
         tried = []
-        for rounds in schedule:
+        for rounds in (*schedule, *schedule[-1:] * CORRECTIONS):
+            if len(tried) >= len(schedule) and not tried[-1][0][0]:  # the further ones are for broken limits
+                break
             plan.values = restoration.restored(plan, rounds, steps, is_fitted)
             tried.append(corrected(plan.values))
             if not any(tried[-1][0][:-1]) or task.is_out_of_time:

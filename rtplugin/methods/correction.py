@@ -2,6 +2,9 @@
 
 The constant is the final dose of the last weights, less the matrix's. It keeps each problem convex. Since it
 lags by a round, each limit and goal is tightened by what the two doses last disagreed on it.
+
+A linear program can jump between distant optima, and never agree. A trust region then limits how far each
+weight may rise. Its radii have a finite sum, and weights are not negative, so the rounds converge.
 """
 
 import math
@@ -16,12 +19,16 @@ from rtplugin.methods.terms import binding_limits
 from rtplugin.metrics.dose import Distribution
 from rtplugin.model.criteria import Constraint
 from rtplugin_converters.geometry import Floats
+from rtplugin_solver.outcome import Status
 from rtplugin_solver.problem import Estimate
 
 AGREED, NEARLY = 0.005, 0.01  # root mean square in the targets, as a share of their dose
 ROUGH = 3e-3  # the tolerance until the two doses nearly agree
 MOST_ROUGH_ROUNDS, MOST_ROUNDS = 4, 9
 CAUTION, LEAST_MARGIN = 1.5, 2e-4  # times the last disagreement; and of the bound's dose
+RADIUS = 3.0  # times the last difference, as a share of each weight plus the mean weight
+NOT_AGREED = "The final dose and the matrix did not come to agree, so the plan is not proved optimal."
+TRUSTED = "To agree with the final dose, no weight was let rise far above that of the round before."
 NOT_KEPT = "The final dose and the matrix did not agree closely enough to keep every limit."
 
 
@@ -38,27 +45,28 @@ def corrected(
     correction, differences = known or Correction(), list[float]()
     if task.influence.final is None:
         return task, _solved(task, method), correction
-    start, is_rough, outcome = task.start, True, None
+    start, is_rough, outcome, radius = task.start, True, None, math.inf
     for done in range(1, MOST_ROUNDS + 1):
         tolerance = max(task.settings.tolerance, ROUGH * is_rough)
         own = replace(task.with_offset(correction.offset_gy), start=start, warnings=list(task.warnings))
         own.margins, own.settings = correction.margins, replace(task.settings, tolerance=tolerance)
+        if outcome and radius < math.inf:
+            own.trust_region = outcome.solution.x + radius * (outcome.solution.x + outcome.solution.x.mean())
         earlier, outcome = outcome, _solved(own, method)
         solution = outcome.solution
         if not solution.feasible:
-            # Only the corrected matrix, with no margin, can show that there is no plan.
-            is_final = correction.offset_gy is not None and not correction.margins
+            # Only the corrected matrix, with no margin or trust region, can show that there is no plan.
+            is_final = correction.offset_gy is not None and not correction.margins and radius == math.inf
             if solution.status == "infeasible" and not is_final and done < MOST_ROUNDS:
                 offset_gy = (
                     _offset_gy(task, solution.x) if correction.offset_gy is None else correction.offset_gy
                 )
-                correction, outcome = Correction(offset_gy), earlier
+                correction, outcome, radius = Correction(offset_gy), earlier, math.inf
                 continue
-            if earlier is None or solution.status == "infeasible":
+            if earlier is None or (solution.status == "infeasible" and is_final):
                 return replace(own, settings=task.settings), outcome, correction
-            outcome = replace(
-                earlier, solution=replace(earlier.solution, status=solution.status, gap=math.inf)
-            )
+            status = "stalled" if solution.status == "infeasible" else solution.status
+            outcome = replace(earlier, solution=replace(earlier.solution, status=status, gap=math.inf))
             solution = outcome.solution
         offset_gy = _offset_gy(task, solution.x)
         final = replace(task.with_offset(offset_gy), warnings=own.warnings)
@@ -68,13 +76,23 @@ def corrected(
             Correction(offset_gy, margins),
             outcome.restart or solution.estimate or Estimate(solution.x),
         )
-        if not solution.is_solved or (
-            is_kept and differences[-1] <= AGREED and tolerance == task.settings.tolerance
-        ):
+        is_agreed = differences[-1] <= AGREED and tolerance == task.settings.tolerance
+        if not solution.is_solved or (is_kept and is_agreed):
             break
+        if radius < math.inf or differences[-1] > max(AGREED, min(differences[:-1], default=math.inf) / 2):
+            radius = min(RADIUS * max(differences[-1], AGREED), radius / 2)
         is_rough &= differences[-1] > NEARLY and done < MOST_ROUGH_ROUNDS
     assert outcome
+    if outcome.solution.is_solved and not is_agreed:
+        outcome = _unproved(outcome, "stalled", NOT_AGREED)
+    elif outcome.solution.is_solved and np.isfinite(own.trust_region).any():
+        outcome = _unproved(outcome, "locally_optimal", TRUSTED)
     return *_within_limits(final, replace(outcome, correction=tuple(differences))), correction
+
+
+def _unproved(outcome: Outcome, status: Status, why: str) -> Outcome:
+    solution = replace(outcome.solution, status=status, gap=math.inf)
+    return replace(outcome, solution=solution, remark=f"{outcome.remark} {why}".strip(), binding=())
 
 
 def on_final_dose(task: Task, x: Floats) -> Task:

@@ -13,7 +13,7 @@ def explain(task: Task, solution: Solution, conflicts: Sequence[Conflict]) -> st
         case "infeasible":
             return " ".join([*_conflicts(task, conflicts), *_causes(task, conflicts)])
         case "locally_optimal":
-            return "The problem is not convex. No nearby plan is better, but a distant one may be."
+            return "No nearby plan is better, but a distant one may be."
         case "unbounded":
             return "The objective falls without end as the dose rises. Add an upper limit, such as a Dmax."
         case "time_limit":

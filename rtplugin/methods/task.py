@@ -72,6 +72,7 @@ class Task:
     started: float = field(default_factory=lambda: clock())
     history: list[Progress] = field(default_factory=list)
     margins: Mapping[tuple[str, str], float] = field(default_factory=dict)  # by structure and criterion
+    trust_region: Floats | float = np.inf  # further upper bounds on the weights
     _goals_missed: int | None = None
     _tight: dict[Constraint, Constraint] = field(default_factory=dict, init=False)
 
@@ -150,7 +151,8 @@ class Task:
         terms += [term for cost in self.costs for term in cost.stated.terms]
         limits = [*limits, *(tie for cost in self.costs for tie in cost.stated.ties)]
         limits += [limit for constraint in self.constraints for limit in constraint.limits]
-        return Problem(self.columns, terms, limits, self.upper, negligible, start=self.start)
+        upper = np.minimum(self.upper, self.trust_region)
+        return Problem(self.columns, terms, limits, upper, negligible, start=self.start)
 
     def solve(self, problem: Problem, tolerance: float | None = None) -> Solution:
         """Solve in what time is left, and add the iterations to the history."""

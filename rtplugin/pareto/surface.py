@@ -32,6 +32,7 @@ FORMAT_VERSION = 1
 CASE, FLUENCES = "case.h5", "fluences.npy"
 SAME_VALUE = 1e-3  # of a range
 UNSTATED_SIZES = {"beamlet_mm": 5.0, "grid_mm": 4.0}  # of the folders that state none, whatever the defaults
+OTHER_DOSES = "The plans' doses differ from those on the page. Compute the surface again."
 ANONYMOUS = (
     "A surface's folder holds no patient identity, so the mix is written as a new, anonymous study. "
     "To join the patient's own, give it with --study (in Python, study=)."
@@ -98,7 +99,9 @@ class Surface:
             tolerance=task.settings.tolerance,
             threads=task.settings.threads,
             assessment=assessment,
-            explanation=f"No plan is better in every objective by more than {distance:.1%} of its range.",
+            explanation=f"No plan is better in every objective by more than {distance:.1%} of its range."
+            if OTHER_DOSES not in task.warnings
+            else "Nothing is proved of this mix, as its surface was computed on other doses.",
             details={"shares": parts.tolist()},
             warnings=(*task.warnings, *noticed),
             terms=terms,
@@ -207,7 +210,7 @@ def load_surface(folder: str | PathLike[str], *, study: Case | None = None) -> S
             raise ValueError
         now = [[c.sign * c.value(x) for c in on_final_dose(task, x).costs] for x in fluences * task.repeats]
         if not (np.abs(np.subtract(now, sandwich.values)) <= SAME_VALUE * sandwich.ranges).all():
-            task.warnings.append("The plans' doses differ from those on the page. Compute the surface again.")
+            task.warnings.append(OTHER_DOSES)
             sandwich.values = list(np.array(now))
         error_bound, seconds = float(record["error_bound"]), float(record["solve_seconds"])
         return Surface(case, task, sandwich, fluences, error_bound, seconds, planned_on)

@@ -125,13 +125,15 @@ def test_a_surface_is_mixed_as_it_was_and_on_its_patient(stored, monkeypatch):
     assert not Path("mix/dicom").exists()
 
 
-def test_a_surface_of_computed_beams_keeps_its_beamlets_and_its_doses():
-    """Its protocol leaves the sizes of beamlets and voxels to the defaults."""
+def test_a_surface_of_computed_beams_keeps_its_beamlets_and_gets_their_final_dose():
+    """Its protocol leaves the sizes of beamlets and voxels to the defaults, and it had a pencil-beam dose."""
     surface = rtplugin.load_surface(STORED / "pareto_beams")
     plan = surface.mix({1: 1})
     assert plan.fluence == pytest.approx(np.load(STORED / "pareto_beams/fluences.npy")[1])
     assert plan.dose.GetSpacing() == pytest.approx((4, 4, 4))
-    assert surface.values[:, 1] == pytest.approx([0.12679, 0.66582, 0.09025], abs=1e-4)
+    assert surface.values[1, 1] == pytest.approx(plan.metric("Cord", "Dmean"))
+    assert plan.metric("PTV", "Dmean") == pytest.approx(50, rel=0.1)
+    assert "Compute the surface again" in " ".join(plan.warnings) and "No plan is" not in plan.explanation
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from rtplugin.angles.candidates import candidates_for
 from rtplugin.angles.trial import Trial
 from rtplugin.methods.task import Task
 from rtplugin.protocol.load import parse_protocol
+from rtplugin.protocol.requests import Aim
 from tests.end_to_end.command import DICOM, MATRIX
 from tests.rtplugin.batch.cohorts import blank_report
 
@@ -34,7 +35,7 @@ PROTOCOLS = {
 
 
 def with_gantry(protocol, gantry):
-    return replace(protocol, beams=replace(protocol.beams, gantry_deg=tuple(gantry)))
+    return replace(protocol, beams=replace(protocol.beams, aims=tuple(map(Aim, gantry))))
 
 
 @pytest.mark.parametrize("method", PROTOCOLS)
@@ -167,7 +168,7 @@ def test_the_best_subset_of_a_matrix_is_that_of_an_exhaustive_search(tmp_path, m
         ({"time_limit": 0}, {}, "above 0"),
         ({"search": "SA", "step_deg": np.inf}, {}, "finite"),
         ({"seed": -1}, {}, "0 or more"),
-        ({}, {"gantry_deg": (0, 90), "couch_deg": (0, 20)}, "one `couch` angle"),
+        ({}, {"aims": (Aim(0), Aim(90, 20))}, "turns only the gantry"),
     ],
 )
 def test_what_cannot_be_searched_is_refused(options, keys, message):

@@ -15,11 +15,12 @@ from rtplugin.angles.cache import Cache, Spent
 from rtplugin.angles.candidates import ComputedBeams, GivenBeams, apart_deg
 from rtplugin.angles.searches import SEARCHES, Walker
 from rtplugin.angles.trial import thinned
+from rtplugin.protocol.requests import BeamSetup
 from rtplugin_converters.case import Beam, Case
 from rtplugin_converters.sampling import Samples
 
 BEST_DEG = np.array([5.0, 141.0])
-ANY = ComputedBeams(Case(), None, (), SimpleNamespace(fault=lambda *_: ""), 0.0)
+ANY = ComputedBeams(Case(), None, (), SimpleNamespace(fault=lambda _: "", engine=SimpleNamespace(setup=BeamSetup())))
 
 
 def bowl(choice, seconds):

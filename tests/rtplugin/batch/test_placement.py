@@ -74,8 +74,8 @@ def test_a_matrix_that_has_yet_to_be_computed_counts_by_its_size():
         )
 
     case, coarse, fine = phantom(), protocol(20, [10, 130]), protocol(3, [0, 70, 140, 210, 280])
-    geometry, angles_deg = set_up(case, coarse, coarse.beams), coarse.beams.angles_deg
-    matrix = geometry.irradiated(angles_deg).influence.factors
-    assert geometry.matrix_size(angles_deg) == (pytest.approx(matrix.local.nnz, rel=0.05), matrix.shape[1])
+    geometry, aims = set_up(case, coarse, coarse.beams), coarse.beams.aims
+    matrix = geometry.irradiated(aims).influence.factors
+    assert geometry.matrix_size(aims) == (pytest.approx(matrix.local.nnz, rel=0.05), matrix.shape[1])
     assert 8 * matrix.local.nnz < beams_estimate(case, coarse) < beams_estimate(case, fine) / 3 < 2e8
     assert beams_estimate(rtplugin.load_case(DICOM, MATRIX), fine) == 0

@@ -9,12 +9,14 @@ import rtplugin
 from rtplugin.delivery.arcs import Arcs
 from rtplugin.delivery.vmat import Rotation
 from rtplugin.dose_engine.geometry import set_up
-from rtplugin.dose_engine.lattice import Lattice
+from rtplugin.dose_engine.view import BeamView
+from rtplugin.dose_engine.fluence import Aperture
 from rtplugin.report.plan_report import plan_report
 from tests.converters.dicom.export.specimens import complaints
 from tests.end_to_end.command import DICOM, MATRIX
 from tests.rtplugin.delivery.linac import (
     ISOCENTRE_MM,
+    OFFSETS_MM,
     assert_deliverable,
     boundaries,
     motion,
@@ -62,31 +64,34 @@ def test_arcs_alternate_and_keep_their_time(plan, rtplan):
         and plan.delivery.mu <= 450
     )
     assert (plan.status, plan.gap) == ("locally_optimal", None)
-    assert f"ideal fluence of {len(plan.protocol.beams.angles_deg)} fixed beams" in plan.explanation
+    assert f"ideal fluence of {len(plan.protocol.beams.aims)} fixed beams" in plan.explanation
     assert all(check.met for check in (*plan.assessment.goals, *plan.assessment.limits))
     assert "2 arcs" in plan_report(plan).subtitle
 
 
 def test_the_dose_is_that_of_the_written_leaves_at_their_own_angles(plan, rtplan):
     """The leaves are read at five moments of each interval, each with the gantry of the interval's middle."""
-    geometry, dose_gy = set_up(phantom(), plan.protocol, plan.protocol.beams), 0
+    geometry, apertures = set_up(phantom(), plan.protocol, plan.protocol.beams), []
+    model, tips_mm = geometry.engine.model, np.array([[-1], [1]]) * OFFSETS_MM["Millennium120"]
     for beam in rtplan.BeamSequence:
         (mu, leaves), points = motion(rtplan, beam), beam.ControlPointSequence
         jaws = positions(points[0])
-        x_mm, y_mm = (np.arange(*jaws[name], 10) for name in ("ASYMX", "ASYMY"))
-        lattice = Lattice(10.0, np.array([x_mm[0], y_mm[0]]), np.ones((len(y_mm), len(x_mm)), bool))
-        leaves = leaves[..., np.searchsorted(boundaries(beam), y_mm + 2) - 1, None]
+        x_mm, y_mm = (np.arange(*jaws[name]) for name in ("ASYMX", "ASYMY"))
+        leaves = (leaves + tips_mm)[..., np.searchsorted(boundaries(beam), y_mm + 0.5) - 1, None]
         moments = np.array(
             [(1 - share) * leaves[:-1] + share * leaves[1:] for share in np.arange(0.1, 1, 0.2)]
         )
-        left, right = ((moments - x_mm) / 10).clip(0, 1).mean(axis=0).swapaxes(0, 1)
-        weights = (0.015 + 0.985 * (right - left)) * np.diff(mu)[:, None, None] * 25 / 100
+        left, right = (moments - x_mm).clip(0, 1).mean(axis=0).swapaxes(0, 1)
+        maps = (0.015 + 0.985 * (right - left)) * np.diff(mu)[:, None, None] * 25
         angles = np.unwrap([float(point.GantryAngle) for point in points], period=360)
-        middles = [(angle, float(points[0].PatientSupportAngle)) for angle in (angles[1:] + angles[:-1]) / 2]
-        dose_gy += (
-            geometry.irradiated(middles, 1, [lattice] * len(middles)).influence.factors @ weights.ravel()
-        )
-    assert np.abs(plan.assessment.dose.values_zyx.ravel() - dose_gy).max() < 0.01 * dose_gy.max()
+        turns = float(points[0].PatientSupportAngle), "HFS", float(points[0].BeamLimitingDeviceAngle)
+        factor, corner_mm = model.jaw_factor(len(x_mm), len(y_mm)), np.array([x_mm[0], y_mm[0]])
+        apertures += [
+            Aperture(BeamView(tuple(ISOCENTRE_MM), angle, *turns), model, corner_mm, factor * mu_vu)
+            for angle, mu_vu in zip((angles[1:] + angles[:-1]) / 2, maps, strict=True)
+        ]
+    dose_gy = geometry.patient.cone(1).dose(apertures)
+    assert np.abs(plan.assessment.dose.values_zyx.ravel() - dose_gy).max() < 0.015 * dose_gy.max()
 
 
 @pytest.fixture

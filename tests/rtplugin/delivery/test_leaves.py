@@ -94,13 +94,13 @@ def test_any_values_of_the_variables_can_be_delivered(
     if np.ptp(positions_mm[:, 0]) == 0:
         return
     fields, wanted_mu = fields_of(beam, machine, "it", False), 60 * rng.random(count) ** 3
-    setup = DeliverySetup(technique, name, max_mu=150, max_seconds=60)
+    setup = DeliverySetup(technique, max_mu=150, max_seconds=60)
     maps = [field.by_strip(field.rows.fluence_yx(wanted_mu)) for field in fields]
     plan = Modulated(TECHNIQUES[technique](fields, setup).modulations(maps), count, 1.0)
     values = (plan.values * rng.uniform(0, 3, len(plan.values))).clip(plan.lower, plan.upper)
 
     pairs = list(zip(fields, plan.control_points(values), strict=True))
-    beams = [field.treatment_beam(points, 6) for field, points in pairs]
+    beams = [field.treatment_beam(points) for field, points in pairs]
     path = tmp_path_factory.mktemp("any") / "rtplan.dcm"
     write_rtplan(DicomOrigin(pydicom.Dataset(), None), path, fractions=1, beams=beams)
     assert_deliverable(pydicom.dcmread(path))

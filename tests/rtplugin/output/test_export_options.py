@@ -63,9 +63,8 @@ def test_beam_doses_are_valid_and_add_up(plan, usual, tool):
     assert [group.ReferencedBeamSequence[0].ReferencedBeamNumber for group in groups] == [1, 2, 3]
     doses = [beam.pixel_array * float(beam.DoseGridScaling) for beam in beams]
     np.testing.assert_allclose(sum(doses), plan.assessment.dose.values_zyx, atol=2e-3)
-    columns = plan.case.beams[1].columns
-    second = plan.case.influence.matrix[:, columns] @ plan.fluence[columns]
-    np.testing.assert_allclose(doses[1].ravel(), second, atol=1e-3)
+    second = plan.fluence * np.isin(np.arange(len(plan.fluence)), plan.case.beams[1].columns)
+    np.testing.assert_allclose(doses[1], evaluate(plan.case, second).assessment.dose.values_zyx, atol=1e-3)
     assert "Beam 2, gantry 130" in beams[1].DoseComment
     assert complaints(tool, usual) == []
 
