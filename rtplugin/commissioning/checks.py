@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from rtplugin.commissioning.agreement import SMALL_MM
 from rtplugin.commissioning.curves import Curve, sides
 from rtplugin.commissioning.parameters import simulated
 from rtplugin.commissioning.request import REFERENCE_MM, Request
 from rtplugin.commissioning.surrogate import Surrogate
+from rtplugin_converters.geometry import Floats
 from rtplugin_converters.scans import Kind
 
 QUALITY_DEPTHS_MM = np.array([100.0, 200.0])
@@ -18,6 +20,8 @@ FLATTENED_SPAN, UNFLATTENED_SPAN = (-0.03, 0.03), (-0.07, 0.02)
 MOST_QUALITY_GAP = 0.045  # between two depth doses of one beam, as a share
 CONE_MM = 29.0  # from this radius on, a profile tells whether there is a flattening filter
 MOST_LEVEL_FALL, LEAST_CONE_FALL = 0.0011, 0.0005  # for each mm of that radius
+# Shares of a typical linac's output factor. Real ones lie within 2 % of it, and those measured in air 7 %.
+ODD_OUTPUT, FLATTEST_OUTPUT, SMALL_FIELD_LEEWAY = 0.035, 0.05, 4.0
 
 
 def require_enough(request: Request, curves: Sequence[Curve]) -> None:
@@ -110,6 +114,36 @@ def require_stated_filter(request: Request, curves: Sequence[Curve]) -> None:
                 f"which is not so in a beam {'with' if request.table.flattened else 'without'} a flattening "
                 "filter. Check `flattened`, and that the scans are of that beam"
             )
+
+
+def odd_outputs(request: Request, typical: Floats) -> list[str]:
+    """The jaws' factors would absorb any output, so only a typical linac's can show that one is wrong.
+
+    The water alone makes most of its rise with the field, and no head undoes that.
+    """
+    sides_mm, factors = np.transpose(request.factors)
+    gaps = (factors / typical - 1) / np.where(sides_mm < SMALL_MM, SMALL_FIELD_LEEWAY, 1)
+    flatter = gaps * np.sign(REFERENCE_MM - sides_mm)
+    is_contradictory = flatter.max() > FLATTEST_OUTPUT
+    worst = flatter.argmax() if is_contradictory else np.abs(gaps).argmax()
+    fault = (
+        f"field of {sides_mm[worst]:g} mm has an output of {factors[worst]:g}, where a linac with these "
+        f"depth doses has about {typical[worst]:.2f}. Check that the sides are in mm, and that the factors "
+        f"were measured in water, {request.table.output.depth_mm:g} mm deep"
+    )
+    if is_contradictory:
+        raise ValueError(f"the {fault}")
+    return [f"The {fault}."] if abs(gaps[worst]) > ODD_OUTPUT else []
+
+
+def unmeasured_leaves(request: Request) -> list[str]:
+    keys = [f"`{key}`" for key in ("transmission", "leaf_offset_mm") if key not in request.machine_keys]
+    if not keys:
+        return []
+    return [
+        f"Scans cannot give the leaves' {' and '.join(keys)}. Set your linac's own: a typical value can be "
+        "several percent off in a modulated plan."
+    ]
 
 
 def _deep(curves: Sequence[Curve]) -> list[Curve]:

@@ -77,11 +77,15 @@ def fit_beam(request: Request, threads: int) -> Fit:
     )
     fwhm_mm = None if checks.has_penumbra(curves) else request.penumbra_fwhm_mm
     parameters = Parameters(stated, quality, checks.widest_mm(curves), fwhm_mm)
+    with blaming(str(request.path)):
+        typical_gy = Surrogate(_output_probes(request))(parameters.model(np.zeros(parameters.count)))
+        notes = request.notes + checks.odd_outputs(request, _outputs(typical_gy, request))
+    notes += checks.extrapolations(request, curves) + checks.unmeasured_leaves(request)
     with threadpool_limits(1):
         model = _fitted(parameters, [curve.folded for curve in curves], request, threads)
         model = calibrated(model, table.output.gy_per_mu, table.output.ssd_mm, table.output.depth_mm)
         agreements = compared(model, curves, request, threads)
-    return Fit(request, model, quality, *agreements, request.notes + checks.extrapolations(request, curves))
+    return Fit(request, model, quality, *agreements, notes)
 
 
 def curves_of(request: Request) -> list[Curve]:

@@ -103,6 +103,7 @@ def test_a_second_beam_joins_a_machine_and_predicts_a_field_that_was_not_scanned
     finished = commission("--overwrite", like="linac.toml", leaf_offset_mm=0.3)
     assert finished.exit_code == 0, finished.output
     assert "down.asc, scan 4 is left out, as it has a wedge" in finished.output
+    assert "has an output of" not in finished.output and "cannot give the leaves" not in finished.output
 
     machine = load_machine(tmp_path / "linac.toml")
     assert tomllib.loads((tmp_path / "linac.toml").read_text())["format_version"] == 2
@@ -125,11 +126,13 @@ def test_a_fit_outside_the_tolerances_leaves_a_page_and_no_machine(commission, t
     tilted = measured()[0]["deep"].copy()
     tilted[:, 3] *= 1 + tilted[:, 0] / 3000  # a wedge that the file does not own up to
     (tmp_path / "linac.html").write_text("of the machine in use")
-    finished = commission("--overwrite", rows={"deep": tilted})
+    finished = commission("--overwrite", rows={"deep": tilted}, output={"factors": [[40, 0.83]]})
     assert finished.exit_code == 2 and "in wide.asc, scan 2" in finished.output
     assert not (tmp_path / "linac.toml").exists()
     assert (tmp_path / "linac.html").read_text() == "of the machine in use"
-    assert "no machine is written" in (tmp_path / "linac.rejected-1.html").read_text(encoding="utf-8")
+    page = (tmp_path / "linac.rejected-1.html").read_text(encoding="utf-8")
+    assert "no machine is written" in page
+    assert "40 mm has an output of 0.83" in page and "cannot give the leaves" in page
 
 
 def changed(name, column, factor):
@@ -148,6 +151,8 @@ def changed(name, column, factor):
         (lambda: {"output": {"factors": [[100, 1]]}}, "`factors` for a field other than 100 mm"),
         (lambda: {"output": {"factors": [[40, 0.9], [100, 0.8]]}}, "Divide all factors"),
         (lambda: {"output": {"factors": [[4, 0.9], [10, 1], [25, 1.1]]}}, "sides are in mm"),
+        (lambda: {"output": {"factors": [[4, 0.88], [10, 1]]}}, "field of 10 mm has an output of 1, where"),
+        (lambda: {"output": {"factors": [[40, 0.97], [250, 1.02]]}}, "were measured in water, 100 mm deep"),
         (lambda: {"output": {"gy_per_mu": 0.8}}, "gy_per_mu: must be 0.03 or less"),
         (lambda: {"flattened": True}, "not so in a beam with a flattening filter"),
         (lambda: {"energy_mv": 10}, "the first is of 6 MV, not 10 MV"),
