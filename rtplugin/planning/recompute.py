@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from rtplugin.dose_engine.checks import matter_warnings, require_inside
-from rtplugin.dose_engine.entrance import beam_fault
+from rtplugin.dose_engine.entrance import beam_fault, enters_at
 from rtplugin.dose_engine.final import Treatment
 from rtplugin.dose_engine.geometry import with_machine
 from rtplugin.dose_engine.kernel import EXPONENTIAL_BEAM, MU_PER_WEIGHT
@@ -41,6 +41,7 @@ from rtplugin_converters.treatment import TreatmentBeam
 
 UNGUIDED_GRID_MM = 2.5  # where no target tells how fine it must be
 SAME_LEAF_MM = 0.1
+MOST_ODD_SSDS = 0.25  # of the beams: some may enter through a solid support
 
 
 def compute_dose(
@@ -69,10 +70,12 @@ def compute_dose(
 
     named = options.machine and (options.machine if options.machine in MACHINES else Path(options.machine))
     linac = _machine(named or _machine_of(criteria), beams, notes)
+    notes += _other_machines(plan, linac)
     case = with_machine(case, named or (criteria.machine if criteria else MACHINES[0]))
     models = [_model(beam, linac, setup, plan.name) for beam in beams]
     calibration = _calibration(case, rules, notes)
     patient, targets_mm = _patient(case, plan, rules, setup, notes)
+    notes += _misplaced(patient, plan)
 
     treatments = []
     for met, numbers in by_bolus(patient, plan, rules, setup, notes):
@@ -114,7 +117,7 @@ def _rules(case: Case, plan: RtPlan, given: Protocol | None, notes: list[str]) -
     asked = given.structures if given else ()
     if not plan.settings or (given and (given.beams or any(each.density is not None for each in asked))):
         return given or Protocol("the protocol", "", "weighted", ())
-    notes.append("The grid, the densities and the calibration are those that the plan was made with.")
+    notes.append("The grid, the densities and any `mu_per_weight` are those that the plan was made with.")
     stored = read_dose_settings(plan.settings, f"The settings in {plan.name}")
     own = stored.structures
     is_same = not case.dicom or case.dicom.structure_set_uid == plan.origin.structure_set_uid
@@ -169,6 +172,30 @@ def _machine(named: str | Path | None, beams: Sequence[TreatmentBeam], notes: li
             "machine's transmission and tips."
         )
     return machine
+
+
+def _other_machines(plan: RtPlan, used: Machine) -> list[str]:
+    """A plan of ours names its machine, and does not hold that machine's file."""
+    names = {each.beam.points.machine for each in plan.schedule.beams if each.beam.points} - {used.name}
+    if not (plan.is_ours and names):
+        return []
+    return [
+        f"The plan was made for the machine {min(names)}, and is computed with {used.name}. For the planned "
+        "dose, name that machine or its file."
+    ]
+
+
+def _misplaced(patient: Patient, plan: RtPlan) -> list[str]:
+    """An image with another origin or position gives a dose that looks sound. Only the SSDs tell."""
+    stated_mm = plan.surface_distances_mm
+    beams = {each.beam.name: each.beam for each in plan.schedule.beams if each.beam.name in stated_mm}
+    odd = [name for name, beam in beams.items() if not enters_at(patient, beam, stated_mm[name])]
+    if len(odd) <= MOST_ODD_SSDS * len(beams):
+        return []
+    return [
+        f"In {len(odd)} of {len(beams)} beams, the patient's surface is not at the SSD that the plan states. "
+        "Check that this is the planned CT, with its own origin and patient position."
+    ]
 
 
 def _model(beam: TreatmentBeam, machine: Machine, setup: BeamSetup, source: str) -> BeamModel:

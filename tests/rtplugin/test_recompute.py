@@ -126,6 +126,18 @@ def test_the_machine_is_the_options_or_the_protocols_or_has_the_plans_leaves(com
     assert chosen(agility, protocol=named, options={"machine": tmp_path / "ours.toml"})[0] == "Ours"
 
 
+@pytest.mark.parametrize(("maker", "name"), [("rtplugin", "Bunker 2"), ("rtplugin", "HD120"), ("Other", "A")])
+def test_our_own_plan_on_another_machine_has_a_warning(computed, maker, name):
+    result = computed([beam(TreatmentMachineName=name)], options={"machine": "hd120"}, Manufacturer=maker)
+    assert any("was made for the machine" in each for each in result.warnings) == (name == "Bunker 2")
+
+
+@pytest.mark.parametrize(("ssds_mm", "is_odd"), [([948, 938, 958, 900], 0), ([920], 1), ([980], 1)])
+def test_a_patient_who_is_not_at_the_plans_ssds_has_a_warning(computed, ssds_mm, is_odd):
+    result = computed([beam(), *(beam(first={"SourceToSurfaceDistance": mm}) for mm in ssds_mm)])
+    assert any("not at the SSD" in each for each in result.warnings) == is_odd
+
+
 def test_a_bolus_is_only_in_the_beams_that_have_it(computed):
     def with_bolus():
         return beam(NumberOfBoli=1, ReferencedBolusSequence=[item(ReferencedROINumber=7)])
@@ -156,6 +168,8 @@ UNFLATTENED = [item(FluenceMode="NON_STANDARD", FluenceModeID="FFF")]
         ("no beam of 6 MV FFF", {"first": {"DoseRateSet": 1400}}, {}),
         ("states no energy", {"first": {"NominalBeamEnergy": None}}, {}),
         ("misses the patient", {"first": {"IsocenterPosition": (0, 0, 400)}}, {}),
+        ("linac within the patient", {"first": {"IsocenterPosition": (0, 900, 0)}}, {}),
+        ("jaws that never open", {"points": [point(0, {"X": [0, 0], "Y": [-9, 9]}), point(1)]}, {}),
         ("where the CT ends", FROM_THE_FEET, {"case": CUT}),
         ("where the CT ends", FROM_THE_FEET, {"case": replace(CUT, structures=(PTV,))}),
         ("no CT", {}, {"case": Case((BODY,))}),

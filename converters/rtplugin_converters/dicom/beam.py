@@ -247,6 +247,8 @@ def _collimation(beam: Dataset, positions_mm: dict[str, Floats], count: int) -> 
 def _require_field(jaws_mm: Floats, leaves_mm: Floats) -> None:
     if (np.diff(jaws_mm) < 0).any() or (np.diff(leaves_mm, axis=1) < -5 * SAME_MM).any():
         raise _invalid("jaws or leaves that cross")
+    if not np.diff(jaws_mm).min(axis=1).any():
+        raise _invalid("MU, and jaws that never open")
     reach_mm = np.abs(jaws_mm).max(axis=(0, 2))
     if leaves_mm.size:
         reach_mm[0] = min(reach_mm[0], np.abs(leaves_mm).max())

@@ -22,6 +22,7 @@ UNREAD = "An RTPLAN is not used. "
 SETTINGS_BLOCK = 0x3011, "rtplugin"  # private; its first element is TOML
 IMAGING = ("SETUP", "OPEN_PORTFILM", "TRMT_PORTFILM")
 MOST_MU, MOST_FRACTIONS, MOST_BEAMS = 1e6, 1000, 1000
+SSDS_MM = 300.0, 6000.0  # any other is a placeholder
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,6 +70,17 @@ class RtPlan:
                 return _schedule(self._file.dataset)
             except InputError as fault:
                 raise InputError(f"{self.name}: {fault}") from None
+
+    @property
+    def surface_distances_mm(self) -> dict[str, float]:
+        """By a beam's name, the SSD of its first control point, if that is stated."""
+        with parsing(Path(self.name)):
+            return {
+                _name(beam): mm
+                for beam in self._file.dataset.get("BeamSequence") or []
+                for point in (beam.get("ControlPointSequence") or [])[:1]
+                if SSDS_MM[0] < (mm := float(point.get("SourceToSurfaceDistance") or 0)) < SSDS_MM[1]
+            }
 
     @property
     def _file(self) -> DicomFile:
