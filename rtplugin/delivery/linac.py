@@ -140,8 +140,8 @@ class Linac(ABC):
             restoration.correct(dose_gy[task.model.dosed] - task.model.packed @ x)
             return restoration.score(x), values, dose_gy
 
-        tried = []
-        for rounds in (*schedule, *schedule[-1:] * CORRECTIONS):
+        tried = list[tuple[tuple[float, ...], Floats, Floats]]()
+        for rounds in (*schedule, *[schedule[-1]] * CORRECTIONS):
             if len(tried) >= len(schedule) and not tried[-1][0][0]:  # the further ones are for broken limits
                 break
             plan.values = restoration.restored(plan, rounds, steps, is_fitted)

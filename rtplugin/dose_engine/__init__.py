@@ -1,1 +1,1 @@
-"""A photon pencil-beam dose engine. Its beam is generic: it models no commissioned machine."""
+"""Photon dose: a pencil-beam matrix for the optimiser, and a collapsed cone for all that is reported."""

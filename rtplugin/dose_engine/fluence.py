@@ -135,6 +135,16 @@ def _passed(
         behind = _covered(jaws_mm[own, 0, :, None] - across[0], mu[own], len(across) - 1)
         rows = (1 - machine.transmission) * opened + machine.transmission * np.repeat(behind, pairs, axis=0)
         mu_vu += overlaps(along, boundaries_mm.clip(*window_mm)) @ rows
+        if machine.tongue_mm and pairs > 1:
+            # A leaf's side juts out wherever only one of two neighbouring pairs is open.
+            lower, upper = tips_mm[own, :, :-1] - across[0], tips_mm[own, :, 1:] - across[0]
+            left = np.maximum(lower[:, 0], upper[:, 0])
+            right = np.minimum(lower[:, 1], upper[:, 1]).clip(min=left)
+            both = _covered(np.stack([left, right], axis=1), mu[own], len(across) - 1)
+            sides = np.stack([opened[:-1] - both, opened[1:] - both, 0 * both], axis=1)
+            ends_mm = boundaries_mm[1:-1, None] + machine.tongue_mm * np.array([-1, 0, 1])
+            shaded = overlaps(along, ends_mm.ravel().clip(*window_mm)) @ sides.reshape(ends_mm.size, -1)[:-1]
+            mu_vu -= (1 - machine.transmission) * shaded
     return np.array([across[0], along[0]]), mu_vu
 
 

@@ -53,6 +53,7 @@ class Machine(Table):
     transmission: Annotated[float, Field(ge=0, le=0.1)]
     x_jaws: bool
     leaf_offset_mm: Annotated[float, Field(ge=-2, le=3)] = 0.0  # by which each rounded tip widens an opening
+    tongue_mm: Annotated[float, Field(ge=0, le=0.45)] = 0.0  # by which a leaf's bare side narrows an opening
     beams: Annotated[list[BeamModel], Field(min_length=1), AfterValidator(_distinct)]
     generic: bool = Field(False, exclude=True)  # whether its beams are the bundled ones
 

@@ -79,7 +79,7 @@ def corrected(
         is_agreed = differences[-1] <= AGREED and tolerance == task.settings.tolerance
         if not solution.is_solved or (is_kept and is_agreed):
             break
-        if radius < math.inf or differences[-1] > max(AGREED, min(differences[:-1], default=math.inf) / 2):
+        if radius < math.inf or differences[-1] > max(AGREED, min(differences[:-1], default=math.inf)):
             radius = min(RADIUS * max(differences[-1], AGREED), radius / 2)
         is_rough &= differences[-1] > NEARLY and done < MOST_ROUGH_ROUNDS
     assert outcome

@@ -93,7 +93,9 @@ class RankStep(Search):
         # The protocol's own costs come after every rank.
         limits += [limit for constraint in self.task.constraints for limit in constraint.limits]
         sizes = [abs(goal.dose_gy) or 1.0 for goal in self.having("pursued", "improved")]
-        return replace(self.task.problem([], (), min(1.0, *sizes)), objective=terms, limits=limits, start=start)
+        return replace(
+            self.task.problem([], (), min(1.0, *sizes)), objective=terms, limits=limits, start=start
+        )
 
     def solved(self, *, is_last: bool) -> Solution | None:
         """None if the search alone has met the rank. `best` must keep the held goals, unless it is None."""

@@ -20,7 +20,9 @@ from rtplugin_converters.case import Beam, Case
 from rtplugin_converters.sampling import Samples
 
 BEST_DEG = np.array([5.0, 141.0])
-ANY = ComputedBeams(Case(), None, (), SimpleNamespace(fault=lambda _: "", engine=SimpleNamespace(setup=BeamSetup())))
+ANY = ComputedBeams(
+    Case(), None, (), SimpleNamespace(fault=lambda _: "", engine=SimpleNamespace(setup=BeamSetup()))
+)
 
 
 def bowl(choice, seconds):

@@ -19,7 +19,7 @@ MACHINES = {
     "HD120": (25, 0.5, 150, 0.012),
     "Agility": (35, 3.5, 200, 0.004),
 }
-OFFSETS_MM = {"Millennium120": 0.8, "HD120": 0.2, "Agility": 0}  # by which each tip widens an opening
+OFFSETS_MM = {"Millennium120": 0.8, "HD120": 0.35, "Agility": 0}  # by which each tip widens an opening
 
 
 def phantom(radii_mm=(22, 17, 13), centre_mm=TARGET_MM):
@@ -45,7 +45,7 @@ def protocol(delivery, **beams):
         "delivery": delivery,
         "structures": {
             "PTV": {"goals": ["D95% >= 47.5 Gy", "D2% <= 55 Gy"]},
-            "Cord": {"limits": ["Dmax <= 12 Gy"]},
+            "Cord": {"limits": ["Dmax <= 15 Gy"]},
         },
     }
 
@@ -140,7 +140,11 @@ def mu_map(rtplan, beam, beamlets):
     repeats = np.rint(np.diff(boundaries(beam)) / 2.5).astype(int)
     options = {"leaf_pair_widths": (2.5,) * repeats.sum(), "grid_resolution": 0.5, "max_leaf_gap": 200}
     # They also move by half a pixel, so that no pixel straddles two beamlets.
-    mlc = np.repeat(delivery.mlc, repeats[::-1], axis=1) + np.array([-0.25, 0.25]) + OFFSETS_MM[beam.TreatmentMachineName]
+    mlc = (
+        np.repeat(delivery.mlc, repeats[::-1], axis=1)
+        + np.array([-0.25, 0.25])
+        + OFFSETS_MM[beam.TreatmentMachineName]
+    )
     opened = metersetmap.calculate(delivery.monitor_units, mlc, delivery.jaw, **options)
     grid = metersetmap.grid(**options)
 

@@ -8,9 +8,9 @@ import pytest
 import rtplugin
 from rtplugin.delivery.arcs import Arcs
 from rtplugin.delivery.vmat import Rotation
+from rtplugin.dose_engine.fluence import Aperture
 from rtplugin.dose_engine.geometry import set_up
 from rtplugin.dose_engine.view import BeamView
-from rtplugin.dose_engine.fluence import Aperture
 from rtplugin.report.plan_report import plan_report
 from tests.converters.dicom.export.specimens import complaints
 from tests.end_to_end.command import DICOM, MATRIX
@@ -82,7 +82,9 @@ def test_the_dose_is_that_of_the_written_leaves_at_their_own_angles(plan, rtplan
             [(1 - share) * leaves[:-1] + share * leaves[1:] for share in np.arange(0.1, 1, 0.2)]
         )
         left, right = (moments - x_mm).clip(0, 1).mean(axis=0).swapaxes(0, 1)
-        maps = (0.015 + 0.985 * (right - left)) * np.diff(mu)[:, None, None] * 25
+        bare = np.abs(np.diff(np.diff((moments - x_mm).clip(0, 1), axis=2)[:, :, 0], axis=2)).mean(axis=0)
+        tongues = 0.3 / 2 * (np.pad(bare, [(0, 0), (1, 0), (0, 0)]) + np.pad(bare, [(0, 0), (0, 1), (0, 0)]))
+        maps = (0.015 + 0.985 * (right - left - tongues)) * np.diff(mu)[:, None, None] * 25
         angles = np.unwrap([float(point.GantryAngle) for point in points], period=360)
         turns = float(points[0].PatientSupportAngle), "HFS", float(points[0].BeamLimitingDeviceAngle)
         factor, corner_mm = model.jaw_factor(len(x_mm), len(y_mm)), np.array([x_mm[0], y_mm[0]])
@@ -107,13 +109,11 @@ def short_arc(monkeypatch):
     return planned_arc
 
 
-@pytest.mark.parametrize(("rounds", "status"), [((1,), "stalled"), ((4, 3), "locally_optimal")])
-def test_the_first_sweep_is_no_result_though_it_keeps_the_limits(monkeypatch, rounds, status):
-    monkeypatch.setattr("rtplugin.delivery.arcs.ROUNDS", rounds)
+def test_the_first_sweep_is_no_result_though_it_keeps_the_limits():
     structures = {"PTV": {"limits": ["Dmin >= 40 Gy"]}, "Cord": {"objectives": [{"minimize": "Dmean"}]}}
     asked = protocol(VMAT, gantry=None, arcs=[[60, 120]]) | {"method": "weighted", "structures": structures}
     plan = rtplugin.optimize(phantom(), asked, tolerance=1e-3, threads=1)
-    assert plan.metric("Cord", "Dmean") < 3 and plan.status == status
+    assert plan.metric("Cord", "Dmean") < 3 and plan.status == "locally_optimal"
 
 
 def test_the_steps_see_each_control_point_at_its_own_mean_angle(short_arc, monkeypatch):

@@ -44,7 +44,9 @@ def test_the_result_is_that_of_the_leaves_and_says_what_was_proved(tmp_path, mon
     rate = rtplan.BeamSequence[0].ControlPointSequence[0].DoseRateSet
     assert record["delivery"]["seconds"] == pytest.approx(60 * plan.delivery.mu / rate)
     assert sum(len(beam["positions_mm"]) for beam in record["beams"]) == len(plan.fluence)
-    again = rtplugin.compute_dose(rtplugin.load_case(tmp_path / "out/rtplan.dcm", tmp_path / "out/dicom"), asked)
+    again = rtplugin.compute_dose(
+        rtplugin.load_case(tmp_path / "out/rtplan.dcm", tmp_path / "out/dicom"), asked
+    )
     assert again.metric("PTV", "D95%") == pytest.approx(plan.metric("PTV", "D95%"), rel=1e-3)
     assert [goal.reached for goal in plan.wishlist] == pytest.approx([goal.value for goal in plan.goals])
     assert holds(plan) and plan.status == "optimal" and "are not proved optimal" in plan.explanation
@@ -148,7 +150,11 @@ def test_an_organ_that_is_missed_anyway_gives_way_to_a_lost_goal_of_the_last_ran
         "Body": {"goals": "Dmean <= 30 Gy"},
     }
     rtplugin.optimize(phantom(), asked, tolerance=1e-2, threads=1)
-    assert {name: own[:2] for name, own in costs.items()} == {"PTV": [3, 3], "Cord": [1, 0.15], "Body": [1, 1]}
+    assert {name: own[:2] for name, own in costs.items()} == {
+        "PTV": [3, 3],
+        "Cord": [1, 0.15],
+        "Body": [1, 1],
+    }
 
 
 def test_a_hot_spot_cannot_hide_between_the_voxels_that_the_steps_read(monkeypatch):

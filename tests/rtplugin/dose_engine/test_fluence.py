@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pydicom
 import pytest
@@ -9,7 +11,7 @@ from rtplugin.machine.machine import load_machine
 from tests.converters.rtplans import MILLENNIUM, OPEN, arc, beam, beams_in, point, write_plan
 
 MACHINE = load_machine("millennium120")
-IDEAL = MACHINE.model_copy(update={"transmission": 0.0, "leaf_offset_mm": 0.0})
+IDEAL = MACHINE.model_copy(update={"transmission": 0.0, "leaf_offset_mm": 0.0, "tongue_mm": 0.0})
 MODEL = MACHINE.beam().model_copy(update={"jaw_factors": [[100, 1]]})
 
 
@@ -43,6 +45,21 @@ def assert_as_pymedphys(read):
 def test_wandering_leaves_against_pymedphys(tmp_path):
     made = arc(20, 30, 6, np.random.default_rng(0), (45, 107))
     assert_as_pymedphys(beams_in(write_plan(tmp_path / "rp.dcm", [made]))[0])
+
+
+def test_a_tongue_shades_each_bare_side_of_a_leaf(tmp_path):
+    """Static, so the bare sides are the lengths that only one of two neighbouring pairs leaves open."""
+    [read] = beams_in(write_plan(tmp_path / "rp.dcm", [arc(20, 30, 2, np.random.default_rng(0), (45, 107))]))
+    leaves_mm = np.zeros((2, 2, 60))
+    leaves_mm[:, :, 30], leaves_mm[:, :, 31] = [-10, 20], [5, 40]
+    points = replace(read.points, mu=np.array([0, 100.0]), leaves_mm=leaves_mm, gantry_deg=None, jaws_mm=None)
+    read = replace(read, points=points, x_jaws_mm=(-50, 50), y_jaws_mm=(-50, 50))
+    plain, shaded = (
+        next(of_control_points(read, MODEL, IDEAL.model_copy(update={"tongue_mm": mm}), "HFS"))
+        for mm in (0, 0.3)
+    )
+    assert (plain.mu_vu - shaded.mu_vu).sum() == pytest.approx(100 * 0.3 * (30 + 15 + 20 + 35))
+    assert shaded.mu_vu[54, [45, 60]] == pytest.approx([70, 100]) and shaded.mu_vu.min() > -1e-9
 
 
 def test_monacos_moving_jaws_against_pymedphys(outside_data):
