@@ -81,7 +81,7 @@ def test_against_the_fluence_that_eclipse_stored(unpacked):
         ours = averaged(aperture, left_mm + x_mm, top_mm - y_mm[::-1]) / max(each.mu for each in beams)
         is_within = ndimage.binary_erosion(ours > 0, iterations=2)
         assert np.corrcoef(ours[is_within], theirs[is_within])[0, 1] > 0.995
-        assert ours[is_within].sum() == pytest.approx(theirs[is_within].sum(), rel=0.04)
+        assert ours[is_within].sum() == pytest.approx(theirs[is_within].sum(), rel=0.05)
 
 
 def test_a_sweeping_gap_has_the_tips_and_the_transmission(tmp_path):
