@@ -10,8 +10,11 @@ from scipy.spatial import KDTree
 
 from rtplugin.angles.candidates import Candidates, Choice, apart_deg
 from rtplugin.dose_engine.engine import joined
-from rtplugin.methods.dose_volume.safeguards import guarded_regions
-from rtplugin.methods.dose_volume.search import GoalSearch, suits
+from rtplugin.methods.goals.methods import ranked_goals
+from rtplugin.methods.goals.preferences import SmoothPreferences
+from rtplugin.methods.goals.pursuit import Beamlets, Pursuit, open_fields
+from rtplugin.methods.goals.safeguards import guarded_regions
+from rtplugin.methods.goals.step import Step
 from rtplugin.methods.task import Task
 from rtplugin.methods.terms import judged
 from rtplugin.metrics.statistics import Max
@@ -57,15 +60,14 @@ class Trial:
         box = replace(box, scenarios=False, probabilities=()) if box and box.delta else None
         # Whose objective is the worst miss.
         method = "slpm" if protocol.method == "wishlist" else protocol.method
-        self.protocol = replace(
-            protocol, method=method, safeguards=False, ranks_conflicts=False, uncertainty=box
-        )
+        self.searches = protocol.safeguards and (protocol.has_goals_alone or protocol.method == "wishlist")
+        self.protocol = replace(protocol, method=method, safeguards=False, uncertainty=box)
 
         aimed_at = [region for region in regions if region.is_target] or regions
         targets = KDTree(np.concatenate([region.samples.points_mm for region in aimed_at]))
         probe = candidates.fields_at([thinned(aimed_at[0].samples, targets, PROBE_POINTS)])
         points = _points_for(joined([probe(place) for place in typical])[1], len(regions))
-        counts = [min(points, _voxels(region)) if protocol.searches else points for region in regions]
+        counts = [min(points, _voxels(region)) if self.searches else points for region in regions]
         samples = [thinned(r.samples, targets, count) for r, count in zip(regions, counts, strict=True)]
         self.field = lru_cache(CACHED_FIELDS)(candidates.fields_at(samples))
         ends = np.cumsum([0, *(len(each.volumes_cc) for each in samples)])
@@ -91,23 +93,21 @@ class Trial:
         return value
 
     def _by_method(self, task: Task, guess: Floats | None) -> Found:
-        task.protocol = replace(self.protocol, searches=False)
-        task.start = None if guess is None else Estimate(guess)
+        task = replace(task, start=None if guess is None else Estimate(guess))
         solution = METHODS[self.protocol.method].function(task).solution
         return solution.objective if solution.status == "optimal" else math.inf, Estimate(solution.x)
 
     def _by_goals(self, task: Task, choice: Choice, guess: Floats | None) -> Found | None:
         """Ranked goals too are judged by their worst miss. None if the quick search does not serve."""
-        if not suits(task):
+        if not self.searches or self.protocol.solver == "simplex":
             return None
         moves_deg = (apart_deg(np.array([*self._weights]), place).min() for place in choice)
         if guess is not None and max(moves_deg) <= NEAR_DEG:
-            task.start = replace(self._estimate, x=guess)  # the points are the same, and so the multipliers
-            return _searched(task)
+            # The points are the same, and so the multipliers.
+            return _searched(replace(task, start=replace(self._estimate, x=guess)))
         found = _searched(task)
         if found and 0 < found[0] < self._best + UNSETTLED_GY:
-            task.start = found[1]
-            return _searched(task) or found
+            return _searched(replace(task, start=found[1])) or found
         return found
 
     def _task(self, beams: tuple[Beam, ...], matrix: Factored, settings: Settings) -> Task:
@@ -119,11 +119,9 @@ class Trial:
         regions = [replace(region, model=model) for region in self.regions]
         criteria = [each for region in regions for each in region_criteria(region)]
         criteria += fluence_criteria(protocol, beams, matrix.shape[1], repeats)
-        task = Task(case, protocol, model, regions, criteria, self.fractions, repeats, settings)
-        task.breaks_ties = False
-        if protocol.uncertainty:
-            task.uncertainty = uncertainty_set(protocol, protocol.uncertainty, influence)
-        return task
+        box = uncertainty_set(protocol, protocol.uncertainty, influence) if protocol.uncertainty else None
+        parts = case, protocol, model, regions, criteria, self.fractions, repeats, settings
+        return Task(*parts, uncertainty=box, breaks_ties=False)
 
     def _guess(self, place_deg: float, beam: Beam) -> Floats:
         """The fluence map of the nearest beam in the best set."""
@@ -138,19 +136,21 @@ class Trial:
 
 def _searched(task: Task) -> Found | None:
     """The worst miss by the quasi-Newton search, and the protocol's own costs. None if a limit breaks."""
-    search = GoalSearch(task)
-    estimate = search.search()
-    if search.best is None or estimate is None:
+    goals = [replace(goal, priority=1) for goal in ranked_goals(task, indices=False)]
+    pursuit = Pursuit(task, Beamlets(), task.start.x if task.start else open_fields(task))
+    pursuit.search(Step(task, goals, SmoothPreferences(task, goals), shares_misses=True))
+    estimate = pursuit.estimate
+    if not (estimate and len(estimate.scalars) > len(goals) and pursuit.meets([])):
         return None
     if task.is_out_of_time:
         return math.inf, estimate
     # The best plan is scaled down to its hottest point. The misses that the search is settling on vary less.
-    t = max(estimate.scalars[: len(search.best_misses) + 1])
+    t, reached = max(estimate.scalars[: len(goals) + 1]), max(goal.miss(pursuit.x) for goal in goals)
     own = (
         judged(task.costs, estimate.x).objective
         + task.protocol.fluence.cost / task.repeats * estimate.x.sum()
     )
-    return t + PROVEN_SHARE * (search.best_t - t) + float(own), estimate
+    return t + PROVEN_SHARE * (reached - t) + float(own), estimate
 
 
 def _in_structures(case: Case, influence: Influence) -> Integers:

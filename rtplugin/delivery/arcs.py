@@ -31,7 +31,7 @@ SECTOR_DEG = 10.0
 USUAL_SECONDS = 150.0  # for a full turn
 WEIGHT_PER_GY = 4.0  # of the highest dose: the time that is not set allows the MU of so much open beam
 NEARLY_ALL = 0.95  # of the MU that are allowed
-ROUNDS, STEPS = (7, 2, 2), 40  # after each count of rounds, the final dose is computed
+ROUNDS, STEPS = 7, 40
 
 
 class Arcs(Linac):
@@ -112,7 +112,6 @@ class Arcs(Linac):
         task = self._task(self.geometry.irradiated(self.aims, old.settings.threads, lattices))
         rows = task.model.dosed
         ideal_gy = old.influence.dose(outcome.solution.x)[rows]
-        restoration = self._restoration(task, outcome, lambda matrix: matrix.operator @ ideal_gy)
         if not self.setup.max_seconds:
             needed_mu = WEIGHT_PER_GY * float(ideal_gy.max()) * self.mu_per_x
             self.seconds = max(self.seconds, 60 * needed_mu / self.machine.mu_per_minute)
@@ -132,9 +131,7 @@ class Arcs(Linac):
             for number, (arc, own) in enumerate(zip(self.arcs, self.sectors, strict=True))
         ]
         fields = [replace(field, beam=beam) for field, beam in zip(self.fields, beams, strict=True)]
-        task, _, delivery = self._on_final_dose(
-            task, plan, fields, restoration, ROUNDS, STEPS, is_fitted=False
-        )
+        task, _, delivery = self._optimised(task, outcome, plan, fields, ROUNDS, STEPS)
         final = task.case.influence and task.case.influence.final
         assert isinstance(final, DeliveredDose)
 
@@ -146,7 +143,9 @@ class Arcs(Linac):
         task = self._task(
             replace(task.case, influence=influence, beams=tuple(replace(b, beamlet_mm=None) for b in beams))
         )
-        task.warnings += self._warnings([beam.points for beam in delivery.beams if beam.points], rotations)
+        task.warnings.extend(
+            self._warnings([beam.points for beam in delivery.beams if beam.points], rotations)
+        )
         return task, x, delivery
 
     def _warnings(self, points: Sequence[ControlPoints], rotations: Sequence[Rotation]) -> list[str]:

@@ -7,12 +7,12 @@ import numpy as np
 
 from rtplugin.delivery.field import Field, fields_of
 from rtplugin.delivery.linac import Linac
-from rtplugin.delivery.restoration import is_kept
 from rtplugin.delivery.sliding_window import SlidingWindow
 from rtplugin.delivery.step_and_shoot import StepAndShoot
 from rtplugin.delivery.technique import Modulated
 from rtplugin.dose_engine.geometry import Geometry
 from rtplugin.dose_engine.lattice import Lattice
+from rtplugin.evaluation.assess import is_met
 from rtplugin.methods.task import Outcome, Task
 from rtplugin.metrics.complexity import positive_gradients
 from rtplugin.model.criteria import (
@@ -59,7 +59,7 @@ class FixedBeams(Linac):
             self.limit = fluence_limit(
                 f"SPG <= {open_mu:.6g} MU (from {text})", metric, open_mu, task.columns
             )
-            task.criteria = [*task.criteria, self.limit]
+            self.task = replace(task, criteria=[*task.criteria, self.limit])
         self.rectangles = [self._rectangle(field, geometry) for field in self.fields] if geometry else []
 
     def ideal_weights(self, delivered: Floats) -> Floats:
@@ -77,7 +77,9 @@ class FixedBeams(Linac):
                 Aim(b.gantry_deg or 0.0, b.couch_deg or 0.0, b.collimator_deg, b.isocentre_mm) for b in beams
             ]
             task = self._task(self.geometry.irradiated(aims, old.settings.threads, self.rectangles))
-            task.criteria = [*task.criteria, *fluence_criteria(old.protocol, beams, task.columns, 1)]
+            task = replace(
+                task, criteria=[*task.criteria, *fluence_criteria(old.protocol, beams, task.columns, 1)]
+            )
         else:
             task = self._task(replace(old.case, beams=beams))
         ideal = np.zeros(task.columns)
@@ -85,17 +87,10 @@ class FixedBeams(Linac):
         technique = TECHNIQUES[self.setup.technique](fields, self.setup)
         wanted_mu = [field.by_strip(field.rows.fluence_yx(ideal * self.mu_per_x)) for field in fields]
         plan = Modulated(technique.modulations(wanted_mu), task.columns, self.mu_per_x)
-        ideal_gy = old.influence.dose(outcome.solution.x)[task.model.dosed]
-        restoration = self._restoration(task, outcome, lambda matrix: matrix.operator @ ideal_gy)
-        if self.geometry:
-            restoration.correct(ideal_gy - task.model.packed @ ideal)
-            task, x, delivery = self._on_final_dose(
-                task, plan, fields, restoration, (technique.rounds, 3, 3), technique.steps
-            )
-        else:
-            values = restoration.restored(plan, technique.rounds, technique.steps)
-            x, delivery = plan.delivered(values), self._delivery(fields, plan.control_points(values))
-        task.warnings += self._warnings(task, x)
+        if task.influence.final:
+            task = task.with_offset(old.influence.dose(outcome.solution.x) - task.influence.factors @ ideal)
+        task, x, delivery = self._optimised(task, outcome, plan, fields, technique.rounds, technique.steps)
+        task.warnings.extend(self._warnings(task, x))
         return task, x, delivery
 
     def _rectangle(self, field: Field, geometry: Geometry) -> Lattice:
@@ -141,6 +136,6 @@ class FixedBeams(Linac):
                 f"fields, which adds {extra}."
             )
         own = [each for each in task.constraints if not each.metric.of_dose and each is not self.limit]
-        passed = [each.text for each in own if not is_kept(each, x)]
+        passed = [each.text for each in own if not is_met(each.asked, each.value(x))]
         passed += [f"max = {task.protocol.fluence.max}"] * bool(x.max() > task.upper)
         return found + [f"The ideal fluence keeps {text}, and the delivered one does not." for text in passed]

@@ -1,23 +1,27 @@
 """From a task to the fields of a machine, and from its ideal plan to the plan that those deliver."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from rtplugin.delivery.apertures import Apertures, near_ideal, without_hinges
 from rtplugin.delivery.field import Field
-from rtplugin.delivery.restoration import Held, IdealDose, Restoration, is_kept
 from rtplugin.delivery.technique import Modulated
 from rtplugin.dose_engine.aim import misaimed
 from rtplugin.dose_engine.final import DeliveredDose, Treatment
 from rtplugin.dose_engine.geometry import Geometry, with_machine
 from rtplugin.dose_engine.kernel import MU_PER_WEIGHT
+from rtplugin.evaluation.assess import is_met
 from rtplugin.machine.machine import load_machine
-from rtplugin.methods.dose_volume.ranks import Entry, usual_ranks
-from rtplugin.methods.dose_volume.safeguards import dose_ceilings
-from rtplugin.methods.dose_volume.tails import always_holds
+from rtplugin.methods.goals.goal import Goal
+from rtplugin.methods.goals.methods import ranked_goals
+from rtplugin.methods.goals.preferences import SmoothPreferences
+from rtplugin.methods.goals.pursuit import Pursuit
+from rtplugin.methods.goals.safeguards import dose_ceilings
+from rtplugin.methods.goals.step import PREFERENCE_COST
+from rtplugin.methods.goals.wishlist import Wishlist
 from rtplugin.methods.task import Outcome, Task
 from rtplugin.model.criteria import (
     Constraint,
@@ -33,6 +37,7 @@ from rtplugin_converters.part import named_inputs
 from rtplugin_converters.treatment import ControlPoints, is_particles, open_field
 
 CORRECTIONS = 3  # of the dose, after the last round, until it keeps the limits
+MU_COST = 3e-4  # among the preferences, of one MU for each Gy, as a share of the prescription
 LIKELY_CGY_PER_MU = 0.2, 5.0  # at the hottest point of an open field
 LEAST_BEAM_MU = 1.0
 
@@ -42,16 +47,15 @@ class Linac(ABC):
 
     def __init__(self, task: Task, geometry: Geometry | None) -> None:
         assert task.protocol.delivery
-        self.task, self.geometry, self.setup = task, geometry, task.protocol.delivery
-        setup = self.setup
+        self.geometry, self.setup = geometry, (setup := task.protocol.delivery)
         self.machine = geometry.machine if geometry else load_machine(task.protocol.machine)
-        task.case = with_machine(task.case, task.protocol.machine)
+        self.task = replace(task, case=with_machine(task.case, task.protocol.machine))
         _require_photon_beams(task)
         # The solver's weights are for the whole course.
         self.mu_per_x = (setup.mu_per_weight or MU_PER_WEIGHT) / (task.fractions or 1)
         self._lay_out()
         _require_calibration(task)
-        task.warnings += _unlikely_output(task, setup.mu_per_weight) if setup.mu_per_weight else []
+        task.warnings.extend(_unlikely_output(task, setup.mu_per_weight) if setup.mu_per_weight else [])
 
     @property
     def columns(self) -> int:
@@ -62,10 +66,22 @@ class Linac(ABC):
         """Those that lie on the task's own beamlets."""
         return start
 
-    def delivered(self, ideal: Task, outcome: Outcome) -> tuple[Task, Outcome, Delivery]:
-        """The task on the fields' own matrix, and the outcome with the delivered weights."""
+    def delivered(self, ideal: Task, outcome: Outcome) -> tuple[Task, Outcome, Delivery | None]:
+        """The task on the fields' own matrix, and the outcome with the delivered weights.
+
+        Leaves that break a limit are not given out: the ideal fluence then stays.
+        """
         self.task = ideal
+        said = len(ideal.warnings)
         task, x, delivery = self._fitted(outcome)
+        if broken := [each for each in _limits(task, outcome) if not is_met(each.asked, each.value(x))]:
+            del ideal.warnings[said:]
+            remark = (
+                f"No leaves were found that keep {_named(broken)}, so this is the ideal fluence. Allow more "
+                f"segments, MU or time, or relax that. {outcome.remark}"
+            )
+            solution = replace(outcome.solution, status="time_limit" if ideal.is_out_of_time else "stalled")
+            return ideal, replace(outcome, solution=solution, remark=remark.strip()), None
         if self.setup.mu_per_weight or self.machine.generic:
             whose = (
                 "the given `mu_per_weight`"
@@ -73,17 +89,14 @@ class Linac(ABC):
                 else "a generic beam of 1 cGy for each MU"
             )
             task.warnings.append(f"The MU belong to {whose}, and are those of no commissioned machine.")
-        task.warnings += [
+        task.warnings.extend(
             f"Beam {number} has {beam.mu:.2g} MU, too few for a linac to give. The plan may do without it."
             for number, beam in enumerate(delivery.beams, 1)
             if round(beam.mu, 1) < LEAST_BEAM_MU
-        ]
-        constraints = [
-            (old.typed, new.typed) for old, new in zip(_wishes(self.task), _wishes(task), strict=True)
-        ]
-        lost = [new for old, new in constraints if is_kept(old, outcome.solution.x) and not is_kept(new, x)]
-        broken = [limit for limit in _limits(task, outcome) if not is_kept(limit, x)]
-        return task, _told(task, outcome, x, lost, broken), delivery
+        )
+        pairs = zip(_goals(ideal), _goals(task), strict=True)
+        lost = [new for old, new in pairs if _is_met(old, outcome.solution.x) and not _is_met(new, x)]
+        return task, _told(task, outcome, x, lost), delivery
 
     @abstractmethod
     def _lay_out(self) -> None:
@@ -95,19 +108,13 @@ class Linac(ABC):
     def _task(self, lit: Case) -> Task:
         """With that case's beams and matrix. On a new matrix, it has only the criteria on the dose."""
         old, case = self.task, replace(self.task.case, beams=lit.beams, influence=lit.influence)
-        task = replace(old, case=case, history=list(old.history), _goals_missed=None)
-        if case.influence and case.influence is not old.influence:
-            task.model = PlanningModel(case.influence, old.settings.threads)
-            task.regions = [replace(region, model=task.model) for region in old.regions]
-            task.criteria = [
-                *(each for region in task.regions for each in region_criteria(region)),
-                *(dose_ceilings(replace(task, warnings=[])) if old.protocol.safeguards else ()),
-            ]
-        return task
-
-    def _restoration(self, task: Task, outcome: Outcome, ideal: IdealDose) -> Restoration:
-        constraints = list(zip(_wishes(self.task), _wishes(task), strict=True))
-        return Restoration(task, ideal, _held(self.task, outcome, constraints), _limits(task, outcome))
+        if not case.influence or case.influence is old.influence:
+            return replace(old, case=case)
+        model = PlanningModel(case.influence, old.settings.threads)
+        regions = [replace(region, model=model) for region in old.regions]
+        criteria = [each for region in regions for each in region_criteria(region)]
+        criteria += dose_ceilings(model, regions, []) if old.protocol.safeguards else []
+        return replace(old, case=case, model=model, regions=regions, criteria=criteria, start=None)
 
     def _delivery(self, fields: Sequence[Field], points: Sequence[ControlPoints]) -> Delivery:
         pairs = list(zip(fields, points, strict=True))
@@ -118,57 +125,56 @@ class Linac(ABC):
             tuple(field.seconds(own) for field, own in pairs),
         )
 
-    def _on_final_dose(
-        self,
-        task: Task,
-        plan: Modulated,
-        fields: Sequence[Field],
-        restoration: Restoration,
-        schedule: Sequence[int],
-        steps: int,
-        is_fitted: bool = True,
+    def _optimised(
+        self, task: Task, outcome: Outcome, plan: Modulated, fields: Sequence[Field], rounds: int, steps: int
     ) -> tuple[Task, Floats, Delivery]:
-        """After each count of rounds, the dose of the control points corrects that of the matrix."""
-        assert self.geometry
-        patient, model = self.geometry.patient, self.geometry.engine.model
-        treatment = Treatment(patient.cone(task.settings.threads), self.machine, patient.position)
+        """From the plan's first values. With a dose engine, the new task has their final dose."""
+        ideal_gy = self.task.influence.dose(outcome.solution.x)[task.model.dosed]
         times = MU_PER_WEIGHT / self.mu_per_x  # a `mu_per_weight` of the user's own calibrates the beam anew
+        geometry, treatment = self.geometry, None
+        if geometry:
+            patient = geometry.patient
+            treatment = Treatment(patient.cone(task.settings.threads), self.machine, patient.position)
 
-        def corrected(values: Floats) -> tuple[tuple[float, ...], Floats, Floats]:
-            beams, x = self._delivery(fields, plan.control_points(values)).beams, plan.delivered(values)
-            dose_gy = times * treatment.dose(beams, [model] * len(beams))
-            restoration.correct(dose_gy[task.model.dosed] - task.model.packed @ x)
-            return restoration.score(x), values, dose_gy
+        def final_gy(values: Floats) -> Floats:
+            assert geometry and treatment
+            beams = self._delivery(fields, plan.control_points(values)).beams
+            return times * treatment.dose(beams, [geometry.engine.model] * len(beams))
 
-        tried = list[tuple[tuple[float, ...], Floats, Floats]]()
-        for rounds in (*schedule, *[schedule[-1]] * CORRECTIONS):
-            if len(tried) >= len(schedule) and not tried[-1][0][0]:  # the further ones are for broken limits
+        goals = [without_hinges(goal, ideal_gy) for goal in _kept_goals(self.task, task, outcome)]
+        limits = [without_hinges(limit, ideal_gy) for limit in _limits(task, outcome)]
+        preferences = near_ideal(task, ideal_gy)
+        if task.protocol.safeguards and task.protocol.pursues_goals and not task.has_costs:
+            preferences = SmoothPreferences(task, goals, smooths=False)
+        plan.mu_cost = PREFERENCE_COST * MU_COST * (task.fractions or 1)
+        apertures = Apertures(plan, rounds, steps, final_gy if treatment else None)
+        pursuit = Pursuit(replace(task, criteria=limits, start=None), apertures, plan.values)
+        Wishlist(pursuit, goals, preferences, preferences).meet()
+        for _ in range(CORRECTIONS if treatment else 1):
+            if treatment:
+                pursuit.correct()
+            if (values := pursuit.within_limits(pursuit.values)) is pursuit.values:
                 break
-            plan.values = restoration.restored(plan, rounds, steps, is_fitted)
-            tried.append(corrected(plan.values))
-            if not any(tried[-1][0][:-1]) or task.is_out_of_time:
-                break
-        # Scaling down mends a small excess over a limit, so that counts last.
-        _, values, dose_gy = min(
-            tried, key=lambda each: (each[0][0] > 0.01, *each[0][1:-1], each[0][0], each[0][-1])
+            pursuit.values = values
+        x, delivery = pursuit.x, self._delivery(fields, plan.control_points(pursuit.values))
+        if not (geometry and treatment):
+            return task, x, delivery
+        dose_gy, influence = apertures.final_gy(task, pursuit.values), task.influence
+        columns = [beam.columns for beam in task.case.beams]
+        final = DeliveredDose(
+            treatment, delivery.beams, geometry.engine.model, columns, influence.factors, x, dose_gy, times
         )
-        restoration.correct(dose_gy[task.model.dosed] - task.model.packed @ plan.delivered(values))
-        for _ in range(CORRECTIONS):
-            if (factor := restoration.dimming(plan.delivered(values))) < 1:
-                _, values, dose_gy = corrected(plan.dimmed(values, factor**1.2))
-        x, delivery = plan.delivered(values), self._delivery(fields, plan.control_points(values))
-        columns, influence = [beam.columns for beam in task.case.beams], task.influence
-        final = DeliveredDose(treatment, delivery.beams, model, columns, influence.factors, x, dose_gy, times)
-        task = task.with_offset(dose_gy - influence.factors @ x)
-        task.case = replace(task.case, influence=replace(influence, final=final))
-        return task, x, delivery
+        case = replace(task.case, influence=replace(influence, final=final))
+        return replace(task.with_offset(dose_gy - influence.factors @ x), case=case), x, delivery
 
 
 def _limits(task: Task, outcome: Outcome) -> list[Constraint]:
     if task.protocol.method == "elastic":  # whose limits give, as goals do
         return []
     ends = [end for region in task.regions for end in prescription_ends(region, vertical=False)]
-    return [each for each in task.stated_constraints if each.metric.of_dose] + ends * bool(outcome.implied)
+    return [each for each in task.stated_constraints if each.metric.of_dose] + (
+        ends if outcome.implied else []
+    )
 
 
 def _require_photon_beams(task: Task) -> None:
@@ -216,53 +222,40 @@ def _unlikely_output(task: Task, mu_per_weight: float) -> list[str]:
     ]
 
 
-def _wishes(task: Task) -> list[Constraint]:
-    constraints = [
-        Constraint(region.label, goal, region.rows)
-        for region in task.regions
-        for goal in (*region.request.pursued, *region.request.limits * (task.protocol.method == "elastic"))
-        if not always_holds(goal, region.volume_cc)
-    ]
-    return [*constraints, *task.stored_goals]
+def _goals(task: Task) -> list[Goal]:
+    """As they were typed. Under `elastic`, the limits are among them."""
+    gives = task.protocol.method == "elastic"
+    asked = [Goal(r.label, c, r.rows) for r in task.regions for c in r.request.limits if gives]
+    return [Goal(each.structure, each.asked, each.rows) for each in task.goals] + asked
 
 
-def _held(task: Task, outcome: Outcome, constraints: Sequence[tuple[Constraint, Constraint]]) -> list[Held]:
-    """Each goal that the ideal dose meets, and any other that was pursued, near what it reached."""
-    x, pursues = outcome.solution.x, task.protocol.pursues_goals
-    priorities = {(each.structure, each.goal): each.priority for each in outcome.wishlist} or {
-        (each.constraint.structure, each.constraint.text): each.priority
-        for each in (usual_ranks(task) if pursues else ())
-    }
-    order, held = sorted({*priorities.values()}), []
-    for old, new in constraints:
-        rank = (
-            order.index(priorities[key]) if (key := (old.structure, old.text)) in priorities else len(order)
-        )
-        can_steer = (
-            old.asked.is_convex or old.metric.is_smooth or old.metric.tail(old.sign > 0, old.bound, 1.0)
-        )
-        if can_steer and is_kept(old, x):
-            held.append(Held(new, rank, True))
-        elif can_steer and pursues and math.isfinite(value := old.value(x)):
-            entry = Entry(new, rank, None)
-            if not always_holds(
-                (eased := entry.at(entry.with_slack(value))).asked, new.rows.volumes_cc.sum()
-            ):
-                held.append(Held(eased, rank, False))
-    return held
+def _is_met(goal: Goal, x: Floats) -> bool:
+    return is_met(goal.typed.asked, goal.typed.value(x))
 
 
-def _told(
-    task: Task, outcome: Outcome, x: Floats, lost: Sequence[Constraint], broken: Sequence[Constraint]
-) -> Outcome:
-    def named(constraints: Sequence[Constraint]) -> str:
-        return "; ".join(f"{each.structure} {each.text}" for each in constraints)
+def _kept_goals(ideal: Task, task: Task, outcome: Outcome) -> list[Goal]:
+    """Each goal that the ideal dose meets, any other that was pursued near what it reached, and its gains."""
+    x, pursues, kept = outcome.solution.x, task.protocol.pursues_goals, []
+    improved = {(each.structure, each.goal) for each in outcome.wishlist if each.best is not None}
+    for old, new in zip(*(ranked_goals(t) if pursues else _goals(t) for t in (ideal, task)), strict=True):
+        if not (old.asked.is_convex or old.metric.is_smooth or old.metric.tail(old.sign > 0, old.bound, 1.0)):
+            continue
+        eased = [replace(each, rows=new.rows) for each in old.eased(x)]
+        if not old.is_met(x):
+            kept += [each.at(role="pursued") for each in eased if pursues]
+            continue
+        kept.append(new)
+        if (old.structure, old.text) in improved:
+            kept.append(replace(eased[0], role="later", is_stated=False))
+    return [goal for goal in kept if not goal.always_holds]
 
-    solution, constraints = (
-        outcome.solution,
-        {(each.structure, each.text): each.typed for each in _wishes(task)},
-    )
-    beams = task.protocol.beams
+
+def _named(bounds: Sequence[Constraint]) -> str:
+    return "; ".join(f"{each.structure} {each.text}" for each in bounds)
+
+
+def _told(task: Task, outcome: Outcome, x: Floats, lost: Sequence[Goal]) -> Outcome:
+    solution, beams = outcome.solution, task.protocol.beams
     has_arcs = beams and beams.arcs
     whose = f" of {len(beams.aims)} fixed beams along the arcs" if beams and has_arcs else ""
     sentences = [
@@ -270,25 +263,16 @@ def _told(
         "optimal. The objective, the gap and the method's own figures are those of the ideal fluence, whose "
         f"status is {solution.status.replace('_', ' ')}."
     ]
-    sentences += [f"Of that fluence: {outcome.remark}"] * bool(outcome.remark)
-    sentences += [f"The ideal dose meets these goals, and the delivered one does not: {named(lost)}."] * bool(
-        lost
-    )
-    sentences += [f"The delivered dose breaks these limits: {named(broken)}."] * bool(broken)
-    status, is_late = solution.status, task.seconds >= task.settings.time_limit
-    if is_late and solution.is_solved:
+    if outcome.remark:
+        sentences.append(f"Of that fluence: {outcome.remark}")
+    if lost:
+        sentences.append(f"The ideal dose meets these goals, and the delivered one does not: {_named(lost)}.")
+    status = solution.status
+    if task.is_out_of_time and solution.is_solved:
         sentences.append("The time limit came before the leaves were fitted. Allow more time.")
-    if solution.is_solved and (lost or broken or has_arcs) and is_late:
+    if solution.is_solved and (lost or has_arcs) and task.is_out_of_time:
         status = "time_limit"
-    elif solution.is_solved and broken:
-        status = "stalled"
-    elif solution.is_solved and has_arcs:
+    elif solution.is_solved and (has_arcs or any(not goal.asked.is_convex for goal in lost)):
         status = "locally_optimal"
-    wishlist = tuple(
-        replace(goal, reached=constraint.value(x), met=is_kept(constraint, x))
-        if (constraint := constraints.get((goal.structure, goal.goal)))
-        else goal
-        for goal in outcome.wishlist
-    )
     solution = replace(solution, x=x, status=status)
-    return replace(outcome, solution=solution, remark=" ".join(sentences), wishlist=wishlist)
+    return replace(outcome, solution=solution, remark=" ".join(sentences)).judged_on(task)

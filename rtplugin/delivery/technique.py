@@ -56,6 +56,11 @@ class Modulated:
         self._cells = np.cumsum([block.shape[1] for block in blocks])[:-1]
         self._variables = np.cumsum([len(part.start) for part in parts])[:-1]
         self._difference = np.zeros(columns)
+        self.mu_cost = 0.0  # of each MU
+        sizes = [part.field.may_open.size + 1 for part in parts]
+        self._is_mu = np.concatenate(
+            [np.arange(b.shape[1]) % n == n - 1 for b, n in zip(blocks, sizes, strict=True)]
+        )
 
     def control_points(self, values: Floats) -> list[ControlPoints]:
         return [part.control_points(own) for part, own in self._each(values)]
@@ -74,14 +79,15 @@ class Modulated:
     def dimmed(self, values: Floats, factor: float) -> Floats:
         return np.concatenate([part.dimmed(own, factor) for part, own in self._each(values)])
 
-    def weights(self, values: Floats) -> tuple[Floats, PullBack]:
+    def weights(self, values: Floats) -> tuple[Floats, PullBack, float]:
         opened, pulls = zip(*(part.opened(own) for part, own in self._each(values)), strict=True)
 
         def pull(gradient: Floats) -> Floats:
-            by_field = np.split(self._transposed @ gradient, self._cells)
+            by_field = np.split(self._transposed @ gradient + self.mu_cost * self._is_mu, self._cells)
             return np.concatenate([each(own) for each, own in zip(pulls, by_field, strict=True)])
 
-        return self._matrix @ np.concatenate(opened) + self._difference, pull
+        mu = np.concatenate(opened)
+        return self._matrix @ mu + self._difference, pull, self.mu_cost * mu[self._is_mu].sum()
 
     def scales(self, of_weights: Floats) -> Floats:
         by_field = np.split(self._transposed.power(2) @ of_weights**-2, self._cells)

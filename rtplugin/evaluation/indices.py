@@ -15,7 +15,6 @@ from rtplugin.metrics.dose import Distribution
 from rtplugin.metrics.indices import INDICES, TargetDose
 from rtplugin.model.regions import Region
 from rtplugin.protocol.organs import reading_of, says_target
-from rtplugin.protocol.prescriptions import reference_isodose_gy
 from rtplugin.structures.body import found_body
 from rtplugin.structures.shapes import inside
 from rtplugin_converters.case import Case, Influence, Lookup, Scattered, Structure
@@ -42,6 +41,7 @@ class Indices:
     r50: float | None
     note: str = ""
     r50_gy: float | None = None  # the isodose of R50%
+    prescribed_gy: float | None = None  # the target's 100 %, as stated or inferred
 
 
 def indices_of(target: TargetDose, is_sampled: bool) -> Indices:
@@ -49,7 +49,8 @@ def indices_of(target: TargetDose, is_sampled: bool) -> Indices:
         index.kind: None if math.isnan(value := index.span(target).value) else value for index in INDICES
     }
     note = why_undefined(target, is_sampled) if None in values.values() else ""
-    return Indices(target.isodose_gy, **values, note=note, r50_gy=target.prescription_gy / 2)
+    whole_gy = target.prescription_gy
+    return Indices(target.isodose_gy, **values, note=note, r50_gy=whole_gy / 2, prescribed_gy=whole_gy)
 
 
 def why_undefined(dose: Distribution, is_sampled: bool) -> str:
@@ -69,14 +70,14 @@ def why_undefined(dose: Distribution, is_sampled: bool) -> str:
 def target_doses(
     case: Case, influence: Influence, row_doses: RowDoses, image: Volume, regions: Sequence[Region]
 ) -> dict[Region, TargetDose]:
-    targets = {region.structure: region for region in regions if region.prescription_gy}
+    targets = {region.structure: region for region in regions if region.prescribed.dose_gy}
     bodies = [each.shape for each in case.structures if each.role == "body" and each.shape.volume_cc]
     if case.ct and targets and not bodies:
         bodies = [outline for outline in [found_body(case.ct)] if outline.volume_cc]
     patient = [max(bodies, key=lambda shape: shape.volume_cc)] if bodies else []
     patient += [each.shape for each in targets if patient]  # a margin can reach into air
     lesions = {
-        each: Lesion(each, samples, image.grid, targets[each].prescription_gy if each in targets else 0.0)
+        each: Lesion(each, samples, image.grid, targets[each].prescribed.dose_gy if each in targets else 0.0)
         for each in dict.fromkeys([*targets, *filter(_is_lesion, case.structures if targets else ())])
         if len((samples := sample_rows(each, influence)).volumes_cc)
     }
@@ -92,8 +93,8 @@ def target_doses(
         found[target] = TargetDose(
             own.dose_gy,
             own.volumes_cc,
-            target.prescription_gy,
-            reference_isodose_gy(target.checked or target.request, target.prescription_gy, target.volume_cc),
+            target.prescribed.dose_gy,
+            target.prescribed.isodose_gy,
             row_doses.at(*parts),
             Isodoses(known, patient, territory, by_voxel).volume_cc,
             is_unknown=own.is_unknown,

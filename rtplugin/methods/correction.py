@@ -45,14 +45,25 @@ def corrected(
     correction, differences = known or Correction(), list[float]()
     if task.influence.final is None:
         return task, _solved(task, method), correction
-    start, is_rough, outcome, radius = task.start, True, None, math.inf
+    start, is_rough, radius = task.start, True, math.inf
+    outcome: Outcome | None = None
+    said, found = len(task.warnings), list[float]()
     for done in range(1, MOST_ROUNDS + 1):
         tolerance = max(task.settings.tolerance, ROUGH * is_rough)
-        own = replace(task.with_offset(correction.offset_gy), start=start, warnings=list(task.warnings))
-        own.margins, own.settings = correction.margins, replace(task.settings, tolerance=tolerance)
-        if outcome and radius < math.inf:
-            own.trust_region = outcome.solution.x + radius * (outcome.solution.x + outcome.solution.x.mean())
+        x = outcome.solution.x if outcome and radius < math.inf else None
+        own = replace(
+            task.with_offset(correction.offset_gy),
+            start=start,
+            margins=correction.margins,
+            settings=replace(task.settings, tolerance=tolerance),
+            trust_region=np.inf if x is None else x + radius * (x + x.mean()),
+        )
+        del task.warnings[said:]  # the round before has said the same
         earlier, outcome = outcome, _solved(own, method)
+        if outcome.offset_gy is not None:
+            own, differences = own.with_offset(outcome.offset_gy), [*outcome.correction]
+        if outcome.resumed:
+            method, said = outcome.resumed, len(task.warnings)
         solution = outcome.solution
         if not solution.feasible:
             # Only the corrected matrix, with no margin or trust region, can show that there is no plan.
@@ -69,25 +80,25 @@ def corrected(
             outcome = replace(earlier, solution=replace(earlier.solution, status=status, gap=math.inf))
             solution = outcome.solution
         offset_gy = _offset_gy(task, solution.x)
-        final = replace(task.with_offset(offset_gy), warnings=own.warnings)
-        differences.append(_difference(own, final, solution.x))
+        final = task.with_offset(offset_gy)
+        found.append(gap := difference(own, final, solution.x))
         margins, is_kept = _margins(own, final, solution.x, is_rough)
         correction, start = (
             Correction(offset_gy, margins),
             outcome.restart or solution.estimate or Estimate(solution.x),
         )
-        is_agreed = differences[-1] <= AGREED and tolerance == task.settings.tolerance
+        is_agreed = gap <= AGREED and tolerance == task.settings.tolerance
         if not solution.is_solved or (is_kept and is_agreed):
             break
-        if radius < math.inf or differences[-1] > max(AGREED, min(differences[:-1], default=math.inf)):
-            radius = min(RADIUS * max(differences[-1], AGREED), radius / 2)
-        is_rough &= differences[-1] > NEARLY and done < MOST_ROUGH_ROUNDS
+        if radius < math.inf or gap > max(AGREED, min(found[:-1], default=math.inf)):
+            radius = min(RADIUS * max(gap, AGREED), radius / 2)
+        is_rough &= gap > NEARLY and done < MOST_ROUGH_ROUNDS
     assert outcome
     if outcome.solution.is_solved and not is_agreed:
         outcome = _unproved(outcome, "stalled", NOT_AGREED)
     elif outcome.solution.is_solved and np.isfinite(own.trust_region).any():
         outcome = _unproved(outcome, "locally_optimal", TRUSTED)
-    return *_within_limits(final, replace(outcome, correction=tuple(differences))), correction
+    return *_within_limits(final, replace(outcome, correction=(*differences, *found))), correction
 
 
 def _unproved(outcome: Outcome, status: Status, why: str) -> Outcome:
@@ -114,7 +125,7 @@ def _offset_gy(task: Task, x: Floats) -> Floats:
     return task.influence.dose(x) - task.influence.factors @ x
 
 
-def _difference(own: Task, final: Task, x: Floats) -> float:
+def difference(own: Task, final: Task, x: Floats) -> float:
     """In the target where it is largest."""
     pairs = [
         (a.rows.at(x), b.rows.at(x)) for a, b in zip(own.regions, final.regions, strict=True) if a.is_target

@@ -28,7 +28,7 @@ def finished(
     task: Task,
     problem: Problem,
     optimum: Solution,
-    preferences: Sequence[Hinges] = (),
+    preferences: Callable[[Task], Sequence[Preference]] | None = None,
     solve: Callable[[Problem, float], Solution] | None = None,
 ) -> Outcome:
     """Add the stray dose to the objective, so lightly that it cannot cost more than the tolerance.
@@ -37,7 +37,7 @@ def finished(
     """
     if optimum.status != "optimal" or not task.breaks_ties:
         return Outcome(optimum)
-    terms: list[Preference] = [Linear(mean_dose_outside_targets(task)), *preferences]
+    terms = preferences(task) if preferences else [Linear(mean_dose_outside_targets(task))]
     size = max(abs(optimum.objective), problem.negligible)
     before = _value(terms, optimum.x)
     if not before > 0:

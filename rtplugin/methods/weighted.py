@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtplugin.methods.dose_volume.limits import solve_within
+from rtplugin.methods.goals.methods import within_counts
 from rtplugin.methods.super_pixels import solve_with_super_pixels
 from rtplugin.methods.task import Outcome, Task
 from rtplugin_converters.geometry import Floats
@@ -15,7 +15,7 @@ def weighted(task: Task) -> Outcome:
     if task.protocol.super_pixels:
         solution, details = solve_with_super_pixels(task, task.protocol.super_pixels)
     elif counted := [each for each in task.constraints if each.metric.is_dose_volume]:
-        solution = solve_within(task, counted)
+        solution = within_counts(task, counted)
     else:
         solution = task.solve(task.problem([]))
     return Outcome(solution, details=details | (_figures(task, solution.x) if solution.feasible else {}))

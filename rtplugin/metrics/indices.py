@@ -1,4 +1,4 @@
-"""Indices of a target's dose. No method pursues them, so they are only checked."""
+"""Indices of a target's dose. The engine for goals pursues dose-volume goals in their place."""
 
 import math
 from collections.abc import Callable

@@ -1,9 +1,9 @@
 """Objectives and hard limits on the model's rows, whether a protocol or a stored problem asks for them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar
 
 from rtplugin.metrics.base import Metric, Stated
 from rtplugin.metrics.complexity import positive_gradients
@@ -57,6 +57,9 @@ class Constraint(OnRows[Criterion]):
     @property
     def bound(self) -> float:
         return self.asked.bound
+
+    def asking(self, asked: Criterion) -> Self:
+        return replace(self, asked=asked)  # type: ignore[arg-type]
 
     @property
     def typed(self) -> "Constraint":

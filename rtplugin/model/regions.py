@@ -1,7 +1,7 @@
 """The parts of a patient that a protocol speaks of, each with its own points."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ from rtplugin.metrics.dose import DoseRows
 from rtplugin.model.matrix import PlanningModel
 from rtplugin.protocol import Protocol
 from rtplugin.protocol.names import suggest
-from rtplugin.protocol.prescriptions import prescriptions_gy
+from rtplugin.protocol.prescriptions import Prescribed, prescribed
 from rtplugin.protocol.requests import StructureRequest
 from rtplugin.structures.matching import find_structure
 from rtplugin_converters.case import Case, Scattered, Structure
@@ -32,7 +32,7 @@ class Region:
     model: PlanningModel
     excluded: Sequence[Structure] = ()
     checked: StructureRequest | None = None  # as it was typed
-    prescription_gy: float = 0.0  # of a target
+    prescribed: Prescribed = field(default_factory=Prescribed)  # to a target
 
     @property
     def rows(self) -> DoseRows:
@@ -80,15 +80,13 @@ def find_regions(
         requests = [each.in_fractions(protocol.fractions or case.fractions) for each in protocol.structures]
     except ValueError as error:
         raise InputError(f"{protocol.source}: {error}.") from None
-    prescribed_gy = prescriptions_gy(requests, protocol.prescription_gy)
     wanted = [(each, find(each.name), [*filter(None, map(find, each.exclude))]) for each in requests]
     warnings += protocol.warnings
     regions = []
     for request, structure, excluded in wanted:
         if structure and (region := region_of(structure, excluded, request.physical, model)):
-            regions.append(
-                replace(region, checked=request, prescription_gy=prescribed_gy.get(request.name, 0.0))
-            )
+            own = prescribed(request, region.volume_cc, requests, protocol.prescription_gy)
+            regions.append(replace(region, checked=request, prescribed=own))
         elif request.optional:
             warnings.append(f'The optional structure "{request.name}" is missing or empty, and is left out.')
         elif structure and not structure.shape.volume_cc:

@@ -9,6 +9,7 @@ import numpy as np
 from rtplugin.methods.conflicts import find_conflicts
 from rtplugin.methods.correction import Correction, corrected
 from rtplugin.methods.explanation import explain
+from rtplugin.methods.goals.safeguards import dose_ceilings
 from rtplugin.methods.task import Outcome, Task
 from rtplugin.model.criteria import Cost
 from rtplugin.pareto.sandwich import LEAST_WEIGHT, Sandwich
@@ -56,6 +57,10 @@ def pareto_surface(
     task = Preparation(case).task(
         asked, settings_of(SOLVES_SHARE * min(enough, USUAL_ERROR), time_limit, threads)
     )
+    if "safeguards" not in asked.to_dict() and not asked.safeguards:
+        task = replace(
+            task, criteria=[*task.criteria, *dose_ceilings(task.model, task.regions, task.warnings)]
+        )
     count = _require_count(len(task.costs), asked)
     if plans is not None and plans < count:
         raise InputError(f"{count} objectives need at least as many plans, not {plans}.")

@@ -19,7 +19,6 @@ from rtplugin.planning.plan import Plan
 from rtplugin.planning.preparation import Preparation, StructureMatrix, settings_of
 from rtplugin.planning.warm_start import Earlier, earlier_weights
 from rtplugin.protocol import Protocol, ProtocolLike, as_protocol
-from rtplugin.protocol.methods import METHODS
 from rtplugin.results.result import TermValue
 from rtplugin_converters.case import Case, Influence
 from rtplugin_converters.geometry import Floats
@@ -63,14 +62,17 @@ class Planner:
         linac = None
         if delivery := task.protocol.delivery:
             linac = (Arcs if delivery.technique == "vmat" else FixedBeams)(task, self._preparation.geometry)
+            task = linac.task
         last = self._last if self._last and self._last.influence() is task.influence else None
         if warm_start is not None:
             weights = earlier_weights(warm_start, linac.columns if linac else task.columns)
-            task.start = Estimate((linac.ideal_weights(weights) if linac else weights) * task.repeats)
+            task = replace(
+                task, start=Estimate((linac.ideal_weights(weights) if linac else weights) * task.repeats)
+            )
         elif last:
-            task.start = last.estimate
+            task = replace(task, start=last.estimate)
         known = last and Correction(last.correction.offset_gy)
-        task, outcome, correction = corrected(task, METHODS[task.protocol.method].function, known)
+        task, outcome, correction = corrected(task, task.protocol.function, known)
         self._protocol = asked
         if (solution := outcome.solution).feasible:
             estimate = outcome.restart or solution.estimate or Estimate(solution.x)
@@ -120,7 +122,7 @@ def optimize(
 
 
 def _plan(task: Task, outcome: Outcome, is_stored: bool) -> Plan:
-    case, solution, history = task.case, outcome.solution, tuple(task.history)
+    case, solution, history = task.case, outcome.solution, tuple(task.log.history)
     infeasible = solution.status == "infeasible"
     stated = [each for each in task.constraints if each.limits]
     conflicts = find_conflicts(task, stated, outcome.implied) if infeasible else ()
@@ -128,7 +130,7 @@ def _plan(task: Task, outcome: Outcome, is_stored: bool) -> Plan:
 
     theirs = case.weights * task.repeats if is_stored and case.weights is not None else None
     reference = None if theirs is None or task.stored_goals else judged(task.criteria, theirs)
-    task.warnings += worse_than_stored(solution, reference) if reference else []
+    task.warnings.extend(worse_than_stored(solution, reference) if reference else [])
     assessment, noticed, terms = None, list[str](), tuple[TermValue, ...]()
     if solution.feasible:
         assessment, noticed = assess(case, task.influence, solution.x, task.regions, task.uncertainty)
@@ -141,7 +143,7 @@ def _plan(task: Task, outcome: Outcome, is_stored: bool) -> Plan:
         fluence=solution.x / task.repeats if solution.feasible else None,
         objective=solution.objective if solution.feasible else None,
         gap=solution.gap if math.isfinite(solution.gap) else None,
-        iterations=task.history[-1].iteration,
+        iterations=task.log.history[-1].iteration,
         solve_seconds=seconds,
         fractions=task.fractions,
         tolerance=task.settings.tolerance,
@@ -163,6 +165,8 @@ def _plan(task: Task, outcome: Outcome, is_stored: bool) -> Plan:
 def _delivered(ideal: Plan, linac: Linac, ideal_task: Task, ideal_outcome: Outcome) -> Plan:
     task, outcome, delivery = linac.delivered(ideal_task, ideal_outcome)
     x, is_stored = outcome.solution.x, not task.protocol.structures
+    if delivery is None:
+        return replace(ideal, status=outcome.solution.status, explanation=outcome.remark)
     assessment, noticed = assess(task.case, task.case.influence or task.influence, x, task.regions)
     terms = term_values(task.criteria if is_stored else task.costs, x, None)  # arcs have none on the fluence
     return replace(

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from rtplugin.dose_engine.geometry import Geometry, set_up
-from rtplugin.methods.dose_volume.safeguards import dose_ceilings
+from rtplugin.methods.goals.safeguards import dose_ceilings
+from rtplugin.methods.log import Log
 from rtplugin.methods.start import least_squares_start
 from rtplugin.methods.task import Task
 from rtplugin.model.criteria import Constraint, Cost, Criteria, fluence_criteria, region_criteria
@@ -95,20 +96,18 @@ class Preparation:
             warnings.append(
                 "Only the nominal scenario is planned. `[uncertainty]` under `slpm` can use the others."
             )
-        task = Task(
-            case, protocol, model, regions, criteria, fractions, repeats, settings, progress, warnings
-        )
-        task.uncertainty, task.stored_goals = uncertainty, goals
-        if protocol.safeguards:
-            task.criteria = [*criteria, *dose_ceilings(task)]
+        start = None
         if protocol.start == "least_squares":
-            task.start = least_squares_start(regions, case.beams, columns)
+            start = least_squares_start(regions, case.beams, columns)
         if stored:
             warnings += assumptions(stored, inputs)
             is_convex = all(each.metric.is_convex(each.sign > 0) for each in (*criteria, *goals))
-            if not (is_convex or task.start):  # a convex problem has one optimum from any start
-                task.start = least_squares_start(start_regions(case, model, stored), case.beams, columns)
-        return task
+            if not (is_convex or start):  # a convex problem has one optimum from any start
+                start = least_squares_start(start_regions(case, model, stored), case.beams, columns)
+        if protocol.safeguards:
+            criteria += dose_ceilings(model, regions, warnings)
+        parts = case, protocol, model, regions, criteria, fractions, repeats, settings
+        return Task(*parts, Log(progress, warnings), uncertainty, goals, start)
 
     def structure_matrix(
         self, name: str, protocol: Protocol | None, last: tuple[object, Floats] | None

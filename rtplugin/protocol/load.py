@@ -4,7 +4,7 @@ import re
 import reprlib
 import textwrap
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import count
@@ -17,7 +17,7 @@ import tomli_w
 
 from rtplugin.protocol.goals_table import GOALS, holds_goals, parse_goals_table
 from rtplugin.protocol.messages import blaming, toml_fault
-from rtplugin.protocol.methods import METHODS
+from rtplugin.protocol.methods import GOALS_ALONE, METHODS
 from rtplugin.protocol.names import name_key
 from rtplugin.protocol.organs import Organ, organ_of
 from rtplugin.protocol.plausibility import cgy_warnings
@@ -69,8 +69,7 @@ class Protocol:
     uncertainty: Uncertainty | None = None
     super_pixels: SuperPixels | None = None
     beams: BeamSetup | None = None
-    searches: bool = False  # whether `slpm` may take a quicker path than the paper's, as it was not named
-    ranks_conflicts: bool = False  # whether it ranks goals that conflict, for the same reason
+    has_goals_alone: bool = False  # then `slpm` was not named, and the engine for goals takes its place
     _typed: "_AsRead | None" = field(default=None, compare=False)
     warnings: tuple[str, ...] = field(default=(), compare=False)
     encoding: str = field(default="", compare=False)  # of the file, if it had to be guessed
@@ -109,6 +108,11 @@ class Protocol:
     def __repr__(self) -> str:
         names = textwrap.shorten(", ".join(each.name for each in self.structures), 80, placeholder=" ...")
         return f"<Protocol {self.source!r}: {self.method}; {names or 'no structures'}>"
+
+    @property
+    def function(self) -> Callable[[Any], Any]:
+        """From a task to its outcome."""
+        return (GOALS_ALONE if self.has_goals_alone else METHODS[self.method]).function
 
     @property
     def pursues_goals(self) -> bool:
@@ -278,8 +282,9 @@ def _protocol(table: ProtocolTable, folder: Path, text: str, source: str) -> Pro
         raise ValueError(NO_STRUCTURE)
     structures = tuple(each.parsed(name, table.prescription_gy) for name, each in table.structures.items())
     method = table.method or default_method(structures)
-    is_by_goals = not table.method and METHODS[method].pursues == "goals"
-    safeguards = is_by_goals if table.safeguards is None else table.safeguards
+    is_by_goals = structures and (method == "wishlist" or (method == "slpm" and not table.method))
+    is_the_papers = table.uncertainty or any(goal.penalty for each in structures for goal in each.goals)
+    safeguards = bool(is_by_goals) if table.safeguards is None else table.safeguards
     return Protocol(
         source=source,
         text=text,
@@ -292,8 +297,7 @@ def _protocol(table: ProtocolTable, folder: Path, text: str, source: str) -> Pro
         solver=table.solver,
         steps=table.steps,
         safeguards=safeguards,
-        searches=is_by_goals and safeguards,
-        ranks_conflicts=is_by_goals,
+        has_goals_alone=method == "slpm" and not (table.method or is_the_papers),
         analysis=table.analysis,
         uncertainty=table.uncertainty.parsed(folder) if table.uncertainty else None,
         super_pixels=SuperPixels(**dict(table.super_pixels)) if table.super_pixels else None,

@@ -23,16 +23,18 @@ class Method:
         return resolve_name(f"rtplugin.methods.{self.module}:{self.name}")
 
 
+# What is reported as `slpm`, where a protocol has goals and names no method.
+GOALS_ALONE = Method("goals_alone", "goals.methods", "goals")
 METHODS = {
     method.name: method
     for method in (
         Method("surprise", "fuzzy", "dose", ("voxel_sum",), is_weighted=True, is_linear=False),
         Method("flexible", "fuzzy", "dose"),
         Method("possibilistic", "fuzzy", "dose", ("voxel_sum",), is_weighted=True, is_linear=False),
-        Method("weighted", "weighted", "objectives", ("super_pixels",)),
+        Method("weighted", "weighted", "objectives", ("super_pixels", "safeguards")),
         Method("elastic", "elastic", "limits", ("analysis",), is_weighted=True),
-        Method("wishlist", "dose_volume", "goals", ("safeguards", "steps")),
-        Method("cvar", "dose_volume", "goals", ("safeguards", "uncertainty")),
-        Method("slpm", "dose_volume", "goals", ("safeguards", "uncertainty", "steps")),
+        Method("wishlist", "goals.methods", "goals", ("safeguards", "steps")),
+        Method("cvar", "slpm.methods", "goals", ("safeguards", "uncertainty")),
+        Method("slpm", "slpm.methods", "goals", ("safeguards", "uncertainty", "steps")),
     )
 }

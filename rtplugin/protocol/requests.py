@@ -165,9 +165,12 @@ class StructureRequest:
         floors = [c for c in criteria if not c.upper]
         penalties = [c for c in criteria if c.upper and c.metric.is_convex(True)]
         metrics = [each.metric for each in (*floors, *penalties)] + [each.metric for each in self.objectives]
-        levels = [c.bound for c in floors if c.metric.unit == "Gy"]
+        spots = [c.bound for c in floors if c.metric.kind == "max"]  # each asks for one point, and no level
+        levels = [c.bound for c in floors if c.metric.unit == "Gy" and c.metric.kind != "max"]
         levels += [metric.parameter for metric in metrics if metric.draws_up]
-        return max([self.dose.low if self.dose and self.dose.lowest > 0 else 0.0, *levels])
+        return max([self.dose.low if self.dose and self.dose.lowest > 0 else 0.0, *levels]) or max(
+            spots, default=0.0
+        )
 
     @property
     def is_target(self) -> bool:

@@ -11,7 +11,7 @@ Requests = Sequence[StructureRequest]
 
 
 def default_method(structures: Requests) -> str:
-    if any(goal.priority for structure in structures for goal in structure.pursued):
+    if any(goal.priority for structure in structures for goal in structure.goals):
         return "wishlist"
     if any(structure.dose for structure in structures):
         return "surprise"

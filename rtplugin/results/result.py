@@ -52,6 +52,11 @@ class Binding:
     gain: float  # the rate at which the objective falls as the limit is relaxed
     unit: str = "Gy"  # of that relaxation
 
+    def rate(self, goal: "RankedGoal") -> str:
+        """At which that goal's miss falls."""
+        unit = "Gy" if goal.unit in ("%", "cc") else goal.unit
+        return f"{self.gain:.2g} {unit}".strip() + f" per {self.unit or 'unit'}"
+
 
 @dataclass(frozen=True)
 class RankedGoal:
@@ -69,6 +74,7 @@ class RankedGoal:
     weight: float | None  # in the weighted sum for which this plan is optimal too
     blockers: tuple[Binding, ...] = ()  # of a missed goal; the gain is in its rank's summed miss
     reference: float | None = None  # in the solution that came with the input
+    proved: float | None = None  # a value beyond the bound that no plan betters, under the ranks above it
 
 
 @dataclass(frozen=True)

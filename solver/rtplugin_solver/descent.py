@@ -35,8 +35,8 @@ class Parameters(Protocol):
     lower: Vector
     upper: Vector
 
-    def weights(self, values: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
-        """`x`, and the map from a gradient in it to that in the variables."""
+    def weights(self, values: Vector) -> tuple[Vector, Callable[[Vector], Vector], float]:
+        """`x`; the map from a gradient in it to that in the variables; and their own cost, which it adds."""
 
     def scales(self, of_weights: Vector) -> Vector:
         """The natural step in each variable, given those in `x`."""
@@ -164,9 +164,9 @@ class Descent:
             if parameters is None:
                 value, gradient = lagrangian(v)
                 return value, gradient * scale
-            x, pull = parameters.weights(v[:count])
+            x, pull, cost = parameters.weights(v[:count])
             value, gradient = lagrangian(np.append(x, v[count:]))
-            return value, np.append(pull(gradient[:columns]), gradient[columns:]) * scale
+            return value + cost, np.append(pull(gradient[:columns]), gradient[columns:]) * scale
 
         def check(intermediate_result: optimize.OptimizeResult) -> None:
             values.append(intermediate_result.fun)

@@ -1,17 +1,11 @@
 """A goal as a bound on the mean of a tail of the dose, leaving out the points already given up."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from rtplugin.methods.dose_volume.worst_rows import WorstRows
-from rtplugin.methods.task import Task
-from rtplugin.metrics.dose_volume import is_share
-from rtplugin.model.criteria import Constraint
-from rtplugin.model.regions import Region
+from rtplugin.methods.slpm.worst_rows import WorstRows
 from rtplugin.protocol.requests import Criterion
-from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import Floats
 from rtplugin_solver.problem import Hinges, Linear, Rows, Scalar, SumLimit
 from rtplugin_solver.solution import Solution
@@ -19,36 +13,6 @@ from rtplugin_solver.solution import Solution
 ROUNDING = 1e-7  # of a dose or a volume
 THRESHOLD_RANGE = 100.0  # times the goal's dose; a bound makes the proof rigorous
 NEAR_GY = 1.0
-
-
-def pursued_goals(task: Task) -> Iterator[tuple[Region, Criterion]]:
-    """All that a dose could break. Raises `InputError` for one that no dose can meet."""
-    for region in task.regions:
-        volume_cc = region.volume_cc
-        for goal in region.request.goals:
-            if _never_holds(goal, volume_cc):
-                raise InputError(
-                    f'{task.protocol.source}: "{goal.text}" can never be met, as {region.label} has only '
-                    f"{volume_cc:.4g} cc. Ask for less, or for a percentage."
-                )
-            if not always_holds(goal, volume_cc):
-                yield region, task.tightened(Constraint(region.label, goal, region.rows)).asked
-
-
-def always_holds(goal: Criterion, volume_cc: float) -> bool:
-    """As a tail, such a goal would bound the mean dose, which it does not ask for."""
-    if not (goal.metric.is_dose_volume and (tail := goal.metric.tail(goal.upper, goal.bound, volume_cc))):
-        return False
-    return tail.share >= 1 and (goal.metric.unit != "Gy" or _is_too_large(goal, volume_cc))
-
-
-def _never_holds(goal: Criterion, volume_cc: float) -> bool:
-    return _is_too_large(goal, volume_cc) and not always_holds(goal, volume_cc)
-
-
-def _is_too_large(goal: Criterion, volume_cc: float) -> bool:
-    point = goal.metric.on_histogram(goal.bound, volume_cc)
-    return point is not None and not is_share(point[1])
 
 
 @dataclass(eq=False)

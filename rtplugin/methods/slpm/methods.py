@@ -5,17 +5,20 @@ from functools import cache
 
 import numpy as np
 
-from rtplugin.methods.dose_volume import safeguards, search
-from rtplugin.methods.dose_volume.ranks import by_usual_ranks, usual_ranks
-from rtplugin.methods.dose_volume.tails import TailGoal, pursued_goals
-from rtplugin.methods.dose_volume.worst_rows import WorstRows
+from rtplugin.methods.goals.goal import pursued_goals
+from rtplugin.methods.goals.preferences import linear_preferences
+from rtplugin.methods.goals.step import TYPICAL_MISS_GY
+from rtplugin.methods.slpm.tails import TailGoal
+from rtplugin.methods.slpm.worst_rows import WorstRows
 from rtplugin.methods.task import Outcome, Task
 from rtplugin.methods.tie_break import finished, tighter
+from rtplugin.model.criteria import Constraint
 from rtplugin_solver.feasibility import relaxed
 from rtplugin_solver.problem import Limit, Linear, Problem, Scalar, Term
 from rtplugin_solver.solution import Solution
 
 LOOSE = 1e-2  # the tolerance while worst cases are still being collected
+ENOUGH_GY = 0.1  # under safeguards, goals that are met by this much are pushed no further
 
 
 def cvar(task: Task) -> Outcome:
@@ -29,13 +32,12 @@ def slpm(task: Task) -> Outcome:
 class Goals:
     def __init__(self, task: Task) -> None:
         self.task = task
-        self.t = Scalar(
-            safeguards.TYPICAL_MISS_GY, -safeguards.ENOUGH_GY if task.protocol.safeguards else -np.inf
-        )
+        self.t = Scalar(TYPICAL_MISS_GY, -ENOUGH_GY if task.protocol.safeguards else -np.inf)
         self.tails: list[TailGoal] = []
         self.convex: list[Limit] = []
         worst_rows = cache(lambda region, sign: WorstRows(region, sign, task.uncertainty))
-        for region, goal in pursued_goals(task):
+        for region, asked in pursued_goals(task):
+            goal = task.tightened(Constraint(region.label, asked, region.rows)).asked
             if tail := goal.metric.tail(goal.upper, goal.bound, region.volume_cc):
                 self.tails.append(TailGoal(goal, worst_rows(region, goal.sign), *tail))
             else:
@@ -70,9 +72,6 @@ class Goals:
 
 
 def _successive(task: Task, steps: int) -> Outcome:
-    ranks = usual_ranks(task)
-    if search.suits(task):
-        return search.searched(task, shares_misses=not ranks) or by_usual_ranks(task, ranks)
     goals = Goals(task)
     solution = goals.solve(goals.problem(), tighter(task))
     misses, first = [solution.scalars[goals.t]], solution.estimate
@@ -90,10 +89,7 @@ def _successive(task: Task, steps: int) -> Outcome:
         solution = following
         misses.append(solution.scalars[goals.t])
 
-    if ranks and solution.status == "optimal" and misses[-1] > tighter(task):
-        return by_usual_ranks(task, ranks)
-    preferences = safeguards.linear_preferences(task) if task.protocol.safeguards else []
-    outcome = finished(task, goals.problem(), solution, preferences, goals.solve)
+    outcome = finished(task, goals.problem(), solution, linear_preferences, goals.solve)
     if not outcome.solution.feasible:
         return outcome
     return replace(outcome, details={"t": [*misses[:-1], outcome.solution.scalars[goals.t]]}, restart=first)

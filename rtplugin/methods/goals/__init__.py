@@ -1,0 +1,1 @@
+"""The one engine for goals. It pursues them rank by rank, over beamlet weights or over leaves."""

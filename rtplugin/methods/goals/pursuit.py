@@ -1,0 +1,165 @@
+"""Moves a plan, step by step: by quasi-Newton rounds on any variables, and by interior points on beamlets.
+
+The rounds choose the points that each dose-volume goal excludes. With those fixed, a step is convex.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from rtplugin.methods.correction import NEARLY, difference
+from rtplugin.methods.goals.goal import Goal
+from rtplugin.methods.goals.step import Step
+from rtplugin.methods.task import Task
+from rtplugin_converters.geometry import Floats
+from rtplugin_solver.descent import Descent
+from rtplugin_solver.problem import Estimate, Limit
+from rtplugin_solver.solution import Solution
+
+# Of each bound: the rounds wander round their bounds, so they aim this far inside them.
+GOAL_MARGIN, LIMIT_MARGIN = 0.003, 0.007
+SPARE = 0.2  # of the volume that a goal may exclude: likewise kept back, in the first rounds
+CLEAR_ROUNDS, CLEAR_MISS_GY = 6, 1.5  # after so many rounds, a miss this large is a conflict
+LATER_ROUNDS = 4  # after a correction of the dose
+STIFFEST, SCALINGS = 1000.0, 4
+
+
+class Beamlets:
+    """The variables of an ideal fluence. A subclass has others, of which the weights are a function."""
+
+    is_ideal = True  # then the interior-point method can take a step
+    rounds, steps, corrections = 12, 20, 2
+    stiffness, stiffening = 1.0, 1.2  # of the penalties at first, and in each round
+    least_gain = 0.1  # of the objective in a round, once all goals are met
+
+    def weights(self, values: Floats) -> Floats:
+        return values
+
+    def scaled(self, values: Floats, factor: float) -> Floats:
+        return factor * values
+
+    def final_gy(self, task: Task, values: Floats) -> Floats:
+        return task.influence.dose(values)
+
+    def begin(self, values: Floats) -> None:
+        """Rounds from these values are about to follow."""
+
+    def round(self, descent: Descent) -> Floats:
+        descent.round(self.steps)
+        return descent.x
+
+
+class Pursuit:
+    """`values` are the best so far, and `task` has the latest correction of the dose."""
+
+    def __init__(self, task: Task, variables: Beamlets, values: Floats) -> None:
+        self.task, self.variables, self.values = task, variables, values
+        self.estimate = task.start  # with multipliers, which make the next step quick
+        self.differences: list[float] = []
+        self._stiffness = variables.stiffness
+
+    @property
+    def x(self) -> Floats:
+        return self.variables.weights(self.values)
+
+    def meets(self, goals: Sequence[Goal]) -> bool:
+        """And keeps the limits."""
+        return not any(Step(self.task, goals, None).score(self.x))
+
+    def search(self, step: Step, *, is_first: bool = False, rounds: int | None = None) -> None:
+        """The values that it starts from stay unless it finds better ones, or they are only a first guess."""
+        variables, x = self.variables, self.x
+        step, rounds = replace(step, task=self.task), rounds or variables.rounds
+        tried = [] if is_first or variables.is_ideal else [(step.score(x), self.values, self.task)]
+        self._stiffness = min(self._stiffness, variables.stiffness * variables.stiffening**LATER_ROUNDS)
+        for done in range(variables.corrections):
+            expected = self._rounds(step, LATER_ROUNDS if done else rounds, is_first and not done)
+            if expected is None or not self.task.influence.final:
+                return
+            is_agreed = self.correct() <= NEARLY
+            step = replace(step, task=self.task)
+            self.values = self.within_limits(self.values)
+            tried.append((found := step.score(self.x), self.values, self.task))
+            is_kept = variables.is_ideal or np.count_nonzero(found) <= np.count_nonzero(expected)
+            if self.task.is_out_of_time or (is_agreed and is_kept):
+                break
+        if not variables.is_ideal:
+            _, self.values, self.task = min(reversed(tried), key=lambda each: each[0])
+
+    def solve(self, step: Step, tolerance: float | None = None) -> tuple[Solution, dict[Goal, Limit]]:
+        """On the points that the rounds have chosen or, if those leave no plan, on those of `values`."""
+        guesses = [self.estimate.x] if self.estimate and not self.meets(step.having("pursued")) else []
+        is_on_points = any(goal.excludes_points for goal in step.goals)
+        for x in [*guesses[:is_on_points], self.values]:
+            problem, limits = step.problem(step.excluded_at(x))
+            solution = step.task.solve(replace(problem, start=self.estimate), tolerance)
+            if solution.status not in ("infeasible", "stalled"):
+                break
+        if solution.is_solved:
+            self.values, self.estimate = solution.x, solution.estimate or Estimate(solution.x)
+        elif solution.feasible:
+            self.values = min(self.values, solution.x, key=step.score)
+        return solution, limits
+
+    def correct(self) -> float:
+        """Returns how far the targets' final dose was from that of the matrix."""
+        earlier, final_gy = self.task, self.variables.final_gy(self.task, self.values)
+        self.task = earlier.with_offset(final_gy - earlier.influence.factors @ self.x)
+        self.differences.append(difference(earlier, self.task, self.x))
+        return self.differences[-1]
+
+    def within_limits(self, values: Floats) -> Floats:
+        """Scaled down to just under any upper limit on a dose or on the MU."""
+        limits = [
+            each
+            for each in self.task.constraints
+            if each.sign > 0 and (each.metric.unit == "Gy" or each.metric.kind == "spg")
+        ]
+        for _ in range(SCALINGS):  # leakage and the correction do not fall in proportion
+            x = self.variables.weights(values)
+            factors = [each.bound / value for each in limits if (value := each.value(x)) > each.bound > 0]
+            if not factors:
+                break
+            values = self.variables.scaled(values, (min(factors) * (1 - 1e-4)) ** 1.2)
+        return values
+
+    def _rounds(self, step: Step, rounds: int, is_first: bool) -> tuple[float, ...] | None:
+        """Returns the best score, or None if such steps do not suit the problem."""
+        variables, x = self.variables, self.x
+        if not variables.is_ideal or self.estimate is None:
+            self.estimate = replace(
+                self.estimate or Estimate(x, [m.lower for m in step.misses.values()]), x=x
+            )
+        problem, limits = step.problem({})
+        best = (math.inf,) if is_first else step.score(x)
+        with self.task.descent(replace(problem, start=self.estimate)) as descent:
+            if descent is None:
+                return None
+            variables.begin(self.values)
+            descent.aim_inside(GOAL_MARGIN, LIMIT_MARGIN)
+            for done in range(rounds):
+                descent.stiffen(self._stiffness)
+                self._stiffness = min(variables.stiffening * self._stiffness, STIFFEST)
+                pressure, earlier = descent.pressure(), descent.value
+                for goal in (goal for goal in step.goals if goal.excludes_points):
+                    span = descent.span_of(limits[goal])
+                    descent.waived[span] = goal.excluded(pressure[span], SPARE / max(done - 2, 1))
+                values = self.within_limits(variables.round(descent))
+                if (score := step.score(variables.weights(values))) <= best:
+                    best, self.values = score, values
+                misses = [descent.scalar(step.misses[goal]) for goal in step.having("pursued")]
+                is_far = done >= CLEAR_ROUNDS and max(misses, default=0) > CLEAR_MISS_GY
+                is_done = not any(best) and earlier - descent.value < variables.least_gain * descent.value
+                if is_far or is_done or self.task.is_out_of_time:
+                    break
+            self.estimate = descent.estimate()
+        return best
+
+
+def open_fields(task: Task) -> Floats:
+    """Equal weights that give the first target its dose."""
+    target = max(task.regions, key=lambda region: region.asked_gy, default=None)
+    weight = target.asked_gy / (target.rows.mean.sum() or 1.0) if target else 0.0
+    return np.full(task.columns, min(weight or 1.0, task.upper / 2))

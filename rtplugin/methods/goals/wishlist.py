@@ -1,0 +1,227 @@
+"""Ranked goals, by the two-phase epsilon-constraint method (Breedveld et al. 2007, 2009).
+
+The first phase meets each rank as far as higher ranks allow. The second improves the goals that are met.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby
+
+from rtplugin.methods.goals.goal import Goal
+from rtplugin.methods.goals.pursuit import CLEAR_MISS_GY, Pursuit
+from rtplugin.methods.goals.step import PREFERENCE_COST, Preferences, Step
+from rtplugin.methods.task import Task
+from rtplugin.results.result import Binding
+from rtplugin_solver.solution import Solution
+
+ROUGH = 3e-3  # the tolerance of a step with preferences, unless it is the last; far below any slack
+# A small miss that falls to this share is worth other points, and preferences that weigh so much less.
+GAIN, WEAKER = 0.7, 0.3
+LEAST_GAIN = 0.01  # of the miss, for which points are chosen again where there are no preferences
+SPARING_COST = 0.1  # of the preferences, beside a Gy gained on a goal that is met already
+UNHEEDED = 0.01  # of their cost: what is left to the later goals in a second try
+POWERS, POWER_ROUNDS = (4.0, 8.0, 16.0), 4  # of the sigmoids by which a volume is lowered
+TIGHT = 1e-3  # of its value: the slack of a missed goal, while others are only improved
+
+
+class Stopped(Exception):
+    """Carries the solve that did not end in an optimum."""
+
+
+class Wishlist:
+    """The quasi-Newton rounds need some preferences, the `guide`, even where the solves have none."""
+
+    def __init__(
+        self,
+        pursuit: Pursuit,
+        goals: Sequence[Goal],
+        guide: Preferences | None,
+        preferences: Preferences | None,
+        shares_misses: bool = False,
+    ) -> None:
+        self.pursuit, self.guide, self.preferences = pursuit, guide, preferences
+        self.shares_misses = shares_misses
+        # In an order of their own, so that the protocol's changes nothing.
+        self.goals = sorted(goals, key=lambda goal: (goal.priority, goal.structure, goal.text))
+        ranked = [goal for goal in self.goals if goal.role != "later"]
+        self.ranks = [list(rank) for _, rank in groupby(ranked, lambda goal: goal.priority)]
+        self.held: dict[Goal, list[Goal]] = {}  # at the bounds that no later step may break
+        self.best: dict[Goal, float] = {}
+        self.missed: list[Goal] = []
+        self.blockers: dict[Goal, tuple[Binding, ...]] = {}
+        self.weights: dict[Goal, float] = {}  # the multipliers of the last solve
+        self.last: Solution | None = None
+        self.is_convex = True
+
+    def meet(self) -> None:
+        """The first phase. If one search meets every goal, their ranks do not matter."""
+        pursuit = self.pursuit
+        if self.guide:
+            pursuit.search(self._step({goal: goal for goal in self.goals}, self.guide), is_first=True)
+        for rank in self.ranks:
+            held = [each for own in self.held.values() for each in own]
+            self._count()
+            if not pursuit.meets([*held, *rank]):
+                self._meet(rank)
+            for goal in rank:
+                self._hold(goal)
+        self._count()
+
+    def improve(self, sufficient: dict[Goal, float | None]) -> None:
+        """The second phase, each goal as far as its sufficient value."""
+        ranks = [
+            own
+            for rank in self.ranks
+            if (own := [g for g in rank if g not in self.missed and sufficient[g] != g.bound])
+        ]
+        for goal in self.missed if ranks else ():
+            value, (held, *floor) = self._value(goal), self.held[goal]
+            bound = value + goal.asked.worse * TIGHT * max(abs(value), 1)
+            self.held[goal] = [held.at(min(bound, held.bound, key=goal.asked.excess)), *floor]
+        for rank in ranks:
+            self._improve(rank, sufficient)
+
+    def close(self, task: Task, preferences: Preferences | None) -> Solution:
+        """With every goal held, the protocol's own costs and the preferences decide."""
+        # A missed goal is still pursued, so that the preferences do not use up its slack.
+        own = {goal: goal for goal in self.missed if not goal.spares_volume}
+        step = replace(self._step(own, preferences), task=task, is_closing=True)
+        return self._solved(step, task.settings.tolerance)
+
+    def _meet(self, rank: Sequence[Goal]) -> None:
+        pursuit, own = self.pursuit, {goal: goal for goal in rank}
+        is_first = len(self.ranks) == 1 or not self.guide
+        if self.guide and not is_first:
+            pursuit.search(self._step(own, self.guide))
+        if not pursuit.variables.is_ideal:
+            return
+        if self.preferences and pursuit.meets(self._step(own, None).having("held", "pursued")):
+            return
+        self._solve(rank)
+        if self.guide and rank is not self.ranks[-1] and self._missed(rank) and _excludes_points(rank):
+            # Later goals may have used up the points that this rank needed to exclude.
+            first = self._miss(rank), pursuit.values, pursuit.estimate, self.blockers.copy(), self.last
+            pursuit.estimate = replace(pursuit.estimate, on_rows=(), on_sums=()) if pursuit.estimate else None
+            step = self._step(own, self.guide)
+            pursuit.search(replace(step, later_cost=UNHEEDED * step.later_cost, weight=WEAKER * step.weight))
+            self._solve(rank)
+            if self._miss(rank) > first[0]:
+                _, pursuit.values, pursuit.estimate, self.blockers, self.last = first
+        if self.guide and (volumes := [goal for goal in self._missed(rank) if goal.spares_volume]):
+            for goal in rank:
+                self._hold(goal)
+            self._lower(volumes)
+
+    def _solve(self, rank: Sequence[Goal]) -> None:
+        """Again and again, while other points or weaker preferences may yet meet a goal."""
+        pursuit, weight, earlier = self.pursuit, PREFERENCE_COST, math.inf
+        own = {goal: goal for goal in rank}
+        for _ in range(pursuit.task.protocol.steps):
+            step = replace(self._step(own, self.preferences), weight=weight, later_cost=weight)
+            self._solved(step)
+            if not (missed := self._missed(rank)):
+                break
+            miss, misses = self._miss(rank), [pursuit.task.on_model(goal).miss(pursuit.x) for goal in missed]
+            is_hopeful = min(misses) < CLEAR_MISS_GY or not all(self.blockers[goal] for goal in missed)
+            if self.preferences and not (is_hopeful and miss < GAIN * earlier):
+                break
+            is_new = len(missed) < sum(goal.role == "pursued" for goal in own.values())
+            if not (
+                self.preferences
+                or is_new
+                or (_excludes_points(step.goals) and miss < (1 - LEAST_GAIN) * earlier)
+            ):
+                break
+            if not self.shares_misses:  # the room of a goal that is met must cost no peer
+                own = {goal: goal if goal in missed else goal.at(role="held") for goal in rank}
+            earlier, weight = miss, WEAKER * weight
+
+    def _improve(self, rank: Sequence[Goal], sufficient: dict[Goal, float | None]) -> None:
+        own = {g: g.at(role="improved") if sufficient[g] is None else g.at(sufficient[g]) for g in rank}
+        if self.guide and (volumes := [g for g in rank if g.spares_volume and sufficient[g] is None]):
+            self._lower(volumes)
+            own |= {goal: goal.at(self._value(goal), "improved") for goal in volumes}
+        try:
+            self._solved(replace(self._step(own, self.preferences), weight=SPARING_COST))
+        except Stopped as stopped:
+            rising = [goal for goal in rank if goal.sign < 0 and sufficient[goal] is None]
+            if stopped.args[0].status != "unbounded" or not rising:
+                raise
+            self.pursuit.task.warnings.extend(
+                f"Nothing holds the dose down, so {goal.structure} {goal.text} is met but not improved. Give "
+                "it a `sufficient`, or limit a Dmax."
+                for goal in rising
+            )
+            if rest := [goal for goal in rank if goal not in rising]:
+                self._improve(rest, sufficient)
+            return
+        for goal in rank:
+            if sufficient[goal] is not None and self.pursuit.task.on_model(own[goal]).is_met(self.pursuit.x):
+                self.held[goal] = [own[goal].at(role="held")]
+            else:
+                self.best[goal] = self._value(goal)
+                bound = min(goal.with_slack(self.best[goal]), goal.bound, key=goal.asked.excess)
+                self.held[goal] = [goal.at(bound, "held")]
+
+    def _lower(self, volumes: Sequence[Goal]) -> None:
+        """By continuation from a smooth volume. A dose at a fixed volume says little about it."""
+        for power in POWERS:
+            own = {goal: goal.at(goal.with_slack(self._value(goal)), "improved") for goal in volumes}
+            if own := {goal: each for goal, each in own.items() if each.excludes_points}:
+                self.pursuit.search(replace(self._step(own, self.guide), power=power), rounds=POWER_ROUNDS)
+                self.last = None
+
+    def _solved(self, step: Step, tolerance: float | None = None) -> Solution:
+        asked = self.pursuit.task.settings.tolerance
+        solution, limits = self.pursuit.solve(step, tolerance or max(asked, ROUGH if step.preferences else 0))
+        if not solution.is_solved:
+            raise Stopped(solution)
+        self.last, self.is_convex = solution, self.is_convex and solution.status == "optimal"
+        for goal in self.goals:
+            own = [each for each in limits if (each.structure, each.text) == (goal.structure, goal.text)]
+            self.weights[goal] = sum(solution.multipliers[limits[each]] for each in own)
+            if goal in limits and not step.is_closing:
+                self.blockers[goal] = step.blockers(goal, limits, solution)
+        return solution
+
+    def _step(self, own: dict[Goal, Goal], preferences: Preferences | None) -> Step:
+        """The goals that are neither `own` nor held are for later, and count as little as the preferences."""
+        goals = []
+        for goal in self.goals:
+            if goal in own:
+                goals.append(own[goal])
+            elif goal not in self.held and preferences:
+                goals.append(goal.at(role="later"))
+            if goal not in own or own[goal].role != "improved" or self.pursuit.task.influence.final:
+                goals += self.held.get(goal, [])
+        goals = [goal for goal in goals if not goal.always_holds]
+        return Step(self.pursuit.task, goals, preferences, shares_misses=self.shares_misses)
+
+    def _hold(self, goal: Goal) -> None:
+        own, x = self.pursuit.task.on_model(goal), self.pursuit.x
+        self.missed = [each for each in self.missed if each is not goal]
+        self.held[goal] = [goal.at(role="held")]
+        self.best.pop(goal, None)
+        if not own.is_met(x):
+            self.held[goal], self.best[goal] = own.eased(x), own.value(x)
+            self.missed.append(goal)
+
+    def _count(self) -> None:
+        goals = [goal for goal in self.goals if goal.is_stated]
+        if self.pursuit.variables.is_ideal and self.pursuit.meets([]):
+            total = len(self.pursuit.task.goals)  # with those that always hold
+            self.pursuit.task.log.count_goals(total - len(self._missed(goals)), total)
+
+    def _value(self, goal: Goal) -> float:
+        return self.pursuit.task.on_model(goal).value(self.pursuit.x)
+
+    def _missed(self, goals: Sequence[Goal]) -> list[Goal]:
+        return [goal for goal in goals if not self.pursuit.task.on_model(goal).is_met(self.pursuit.x)]
+
+    def _miss(self, goals: Sequence[Goal]) -> float:
+        return sum(max(self.pursuit.task.on_model(goal).miss(self.pursuit.x), 0) for goal in goals)
+
+
+def _excludes_points(goals: Sequence[Goal]) -> bool:
+    return any(goal.excludes_points for goal in goals)
