@@ -10,8 +10,8 @@ from typing import Annotated
 import typer
 
 import rtplugin
-from rtplugin.planning.plan import Plan
 from rtplugin.protocol.load import parse_protocol
+from rtplugin.results.result import Plan
 from rtplugin_converters.case import Case
 
 MODELS = {

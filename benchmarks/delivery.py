@@ -44,9 +44,9 @@ def cells(patient: Path, protocol: dict[str, Any]) -> list[str]:
 
     with patch.object(Linac, "delivered", timed):
         plan = rtplugin.optimize(case, protocol, threads=1)
-    assert plan.delivery and plan.delivery.ideal, plan.explanation
+    assert plan.delivery and plan.ideal, plan.explanation
     serial = [goal for goal in plan.goals if goal.structure in SERIAL]
-    checks = plan.delivery.ideal.goals, plan.goals, serial
+    checks = plan.ideal.goals, plan.goals, serial
     return [
         plan.status,
         *(f"{sum(goal.met for goal in some)} of {len(some)}" for some in checks),

@@ -21,9 +21,8 @@ from scipy import sparse
 
 import rtplugin
 from rtplugin.dose_engine.geometry import set_up
-from rtplugin.planning.plan import Plan
 from rtplugin.protocol.load import parse_protocol
-from rtplugin.results.result import GoalProgress
+from rtplugin.results.result import GoalProgress, Plan
 from rtplugin_converters.case import Case
 from rtplugin_converters.case_file import write_case_file
 from rtplugin_converters.sampling import samples

@@ -21,10 +21,10 @@ if TYPE_CHECKING:
     from rtplugin.pareto.approximate import pareto_surface
     from rtplugin.pareto.surface import load_surface
     from rtplugin.planning.given_dose import evaluate
-    from rtplugin.planning.plan import Plan
     from rtplugin.planning.planner import Planner, optimize
     from rtplugin.planning.recompute import compute_dose
     from rtplugin.protocol import Protocol, load_protocol
+    from rtplugin.results.result import Plan
     from rtplugin_converters.arrays import make_case
     from rtplugin_converters.case import Case
     from rtplugin_converters.errors import InputError
@@ -54,7 +54,7 @@ _HOMES = {
     "Case": "rtplugin_converters.case",
     "Evaluation": "rtplugin.evaluation.evaluation",
     "InputError": "rtplugin_converters.errors",
-    "Plan": "rtplugin.planning.plan",
+    "Plan": "rtplugin.results.result",
     "Planner": "rtplugin.planning.planner",
     "Protocol": "rtplugin.protocol",
     "compute_dose": "rtplugin.planning.recompute",

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import rtplugin
 from rtplugin.metrics.dose import Distribution
-from rtplugin.planning.plan import Plan
 from rtplugin.protocol.load import parse_protocol
+from rtplugin.results.result import Plan
 from rtplugin_converters.case import Case
 from rtplugin_converters.geometry import Floats
 

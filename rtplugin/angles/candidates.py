@@ -16,10 +16,10 @@ from rtplugin.dose_engine.geometry import Geometry, set_up
 from rtplugin.model.matrix import PlanningModel
 from rtplugin.model.regions import Region
 from rtplugin.model.uncertainty import uncertainty_set
-from rtplugin.planning.plan import Plan
 from rtplugin.planning.preparation import regions_of, require_structures, unused_beams
 from rtplugin.protocol import Protocol
 from rtplugin.protocol.requests import Aim, BeamSetup
+from rtplugin.results.result import Plan
 from rtplugin.structures.derived import with_derived
 from rtplugin_converters.case import Beam, Case, Influence
 from rtplugin_converters.errors import InputError

@@ -13,11 +13,11 @@ from rtplugin.angles.cache import Cache, Spent
 from rtplugin.angles.candidates import Candidates, Choice, apart_deg, candidates_for
 from rtplugin.angles.searches import ANNEALERS, SEARCHES, Walker
 from rtplugin.angles.trial import Trial
-from rtplugin.planning.plan import Plan
 from rtplugin.planning.planner import Planner
 from rtplugin.planning.preparation import settings_of, unused_beams
 from rtplugin.protocol import Protocol, ProtocolLike, as_protocol
 from rtplugin.protocol.names import match_name, suggest
+from rtplugin.results.result import Plan
 from rtplugin_converters.case import Case
 from rtplugin_converters.errors import InputError
 from rtplugin_solver.clock import clock

@@ -52,7 +52,7 @@ def plan(
     from rtplugin.cli.progress import SolverDisplay, stage
     from rtplugin.cli.steps import deliver, read
     from rtplugin.output.export import Export
-    from rtplugin.planning.weighted_sum import require_weighted_sum
+    from rtplugin.output.weighted_sum import require_weighted_sum
 
     paths, protocol_file = protocol_apart(paths, protocol_file)
     protocol = rtplugin.load_protocol(protocol_file) if protocol_file else None

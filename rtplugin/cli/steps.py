@@ -11,7 +11,7 @@ from rtplugin.cli.progress import stage
 from rtplugin.cli.summary import summarise
 from rtplugin.output.destination import check_destination
 from rtplugin.output.export import Export
-from rtplugin.planning.plan import Plan
+from rtplugin.results.result import Plan
 from rtplugin_converters.case import Case
 
 

@@ -8,10 +8,9 @@ from rich.text import Text
 
 from rtplugin.cli.console import say, tabulate, warn
 from rtplugin.evaluation.assessment import Assessment, Check, Tally
-from rtplugin.planning.plan import Plan
 from rtplugin.report.checks import amount, stretch
 from rtplugin.report.method_figures import gain, method_figures, rank_cells
-from rtplugin.results.result import Binding, Conflict, RankedGoal
+from rtplugin.results.result import Binding, Conflict, Plan, RankedGoal
 
 _MOST_BINDING = 5
 _NOT_CHECKED = Text("not checked", "yellow")

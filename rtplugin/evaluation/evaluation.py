@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from html import escape
 from os import PathLike
 from pathlib import Path
@@ -83,21 +84,16 @@ class Calculation(NamedTuple):
     is_generic: bool  # whether the beam is that of no commissioned machine
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
     """A dose on a case's structures, with the goals of a protocol if there is one."""
 
+    case: Case
+    protocol: Protocol | None
+    assessment: Assessment | None  # None if no plan was found
+    warnings: tuple[str, ...] = ()
+    fractions: int | None = None
     calculation: Calculation | None = None
-
-    def __init__(
-        self,
-        case: Case,
-        protocol: Protocol | None,
-        assessment: Assessment | None,
-        warnings: tuple[str, ...],
-        fractions: int | None = None,
-    ) -> None:
-        self.case, self.protocol, self.assessment, self.warnings = case, protocol, assessment, warnings
-        self.fractions = fractions or case.fractions
 
     def __repr__(self) -> str:
         return f"<{self._headline}>"

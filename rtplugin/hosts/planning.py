@@ -3,9 +3,9 @@
 import warnings
 from typing import Any
 
-from rtplugin.planning.plan import Plan
 from rtplugin.planning.planner import optimize
 from rtplugin.protocol import Protocol
+from rtplugin.results.result import Plan
 from rtplugin_converters.case import Case
 from rtplugin_converters.errors import InputError
 

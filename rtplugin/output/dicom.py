@@ -14,7 +14,7 @@ from rtplugin.evaluation.evaluation import Evaluation
 from rtplugin.output.export import Export
 from rtplugin.output.rounding import stored_dose
 from rtplugin.protocol.dose_settings import dose_settings
-from rtplugin.results.result import Result
+from rtplugin.results.result import Plan
 from rtplugin_converters.case import Case, DicomOrigin, Lookup
 from rtplugin_converters.dicom.export import (
     DoseLayout,
@@ -38,7 +38,7 @@ _NO_BEAMS = (
 _GROSS_MM = 20.0  # a wrong isocentre or angle; with no leaves, nothing depends on less
 
 
-def write_dicom(plan: Result, assessment: Assessment, folder: Path, export: Export) -> list[str]:
+def write_dicom(plan: Plan, assessment: Assessment, folder: Path, export: Export) -> list[str]:
     """Returns where the files differ from the plan."""
     layout = export.layout(plan.case)
     stored, broken = stored_dose(assessment, layout)
@@ -94,7 +94,7 @@ def write_computed_dose(computed: Evaluation, folder: Path) -> list[str]:
     return [*layout.notes(assessment.dose.grid), *broken]
 
 
-def _beams(plan: Result) -> tuple[list[TreatmentBeam], list[str]]:
+def _beams(plan: Plan) -> tuple[list[TreatmentBeam], list[str]]:
     """All, or none if the input lacks any of their geometry; and a warning if the matrix belies it."""
     if plan.delivery:
         return list(plan.delivery.beams), []
@@ -106,7 +106,7 @@ def _beams(plan: Result) -> tuple[list[TreatmentBeam], list[str]]:
     return fields, [f"The RTPLAN's beams are as the input states them, but {fault}"] * bool(fault)
 
 
-def _beam_doses(plan: Result) -> Iterator[tuple[str, Volume]]:
+def _beam_doses(plan: Plan) -> Iterator[tuple[str, Volume]]:
     """Over the whole course, each with its angles in words."""
     influence = plan.case.influence
     assert influence and plan.fluence is not None

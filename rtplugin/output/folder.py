@@ -1,6 +1,5 @@
 """Saving a plan, or the evaluation of a given dose. Reports are imported late: plotting loads slowly."""
 
-from copy import copy
 from dataclasses import replace
 from io import BytesIO
 from pathlib import Path
@@ -13,10 +12,10 @@ from rtplugin.output.dicom import study_in_use, write_computed_dose, write_dicom
 from rtplugin.output.export import Export
 from rtplugin.output.staging import staged
 from rtplugin.output.swap import files_in, recover
+from rtplugin.output.weighted_sum import as_weighted_sum
 from rtplugin.results.dvh_csv import write_dvh_csv
 from rtplugin.results.record import RESULT, record_of, write_record
-from rtplugin.results.result import Result
-from rtplugin_converters.case import Case
+from rtplugin.results.result import Plan
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import Floats
 from rtplugin_converters.trots import write_trots
@@ -24,10 +23,8 @@ from rtplugin_converters.trots import write_trots
 TROTS = "wishlist.mat"
 
 
-def save_plan(
-    plan: Result, folder: Path, overwrite: bool, export: Export, weighted_sum: Case | None = None
-) -> None:
-    """Write the result folder, whole or not at all."""
+def save_plan(plan: Plan, folder: Path, overwrite: bool, export: Export, trots: bool) -> None:
+    weighted_sum = as_weighted_sum(plan) if trots else None
     export.check(plan.case, plan.fluence)
     warnings = [*plan.case.warnings, *plan.warnings]
     with staged(folder, overwrite, keep=study_in_use(plan.case, folder)) as staging:
@@ -61,8 +58,7 @@ def save_evaluation(given: Evaluation, folder: Path, overwrite: bool) -> None:
     check_report_folder(folder, overwrite, has_dose=bool(given.calculation))
     with staged(folder, overwrite) as staging:
         if given.calculation:
-            given = copy(given)
-            given.warnings += tuple(write_computed_dose(given, staging))
+            given = replace(given, warnings=(*given.warnings, *write_computed_dose(given, staging)))
         _write_findings(given, staging)
 
 
@@ -73,6 +69,6 @@ def _write_findings(evaluation: Evaluation, folder: Path) -> None:
 
     if evaluation.assessment:
         write_dvh_csv(evaluation.assessment, folder / "dvh.csv")
-    report = plan_report(evaluation) if isinstance(evaluation, Result) else given_dose_report(evaluation)
+    report = plan_report(evaluation) if isinstance(evaluation, Plan) else given_dose_report(evaluation)
     write_report(report, folder)
     write_record(record_of(evaluation, files_in(folder)), folder / RESULT)

@@ -17,10 +17,10 @@ from rtplugin.output.folder import write_weights
 from rtplugin.output.staging import staged
 from rtplugin.output.swap import files_in
 from rtplugin.pareto.sandwich import Sandwich
-from rtplugin.planning.plan import Plan
 from rtplugin.planning.preparation import Preparation, require_case, settings_of
 from rtplugin.protocol import Protocol
 from rtplugin.results.record import PARETO, file_name, versions
+from rtplugin.results.result import Plan
 from rtplugin_converters.case import Case
 from rtplugin_converters.case_file import read_case_file, write_case_file
 from rtplugin_converters.errors import InputError

@@ -17,7 +17,7 @@ from rtplugin.model.regions import find_regions
 from rtplugin.model.uncertainty import uncertainty_set
 from rtplugin.planning.preparation import Preparation, fractions_of, require_case
 from rtplugin.protocol import Protocol, ProtocolLike, as_protocol
-from rtplugin.results.result import Result
+from rtplugin.results.result import Plan
 from rtplugin.structures.derived import with_derived
 from rtplugin_converters.arrays import (
     entry_fault,
@@ -134,7 +134,7 @@ def _given(case: Case, dose: DoseLike, warnings: list[str]) -> Case:
                 "The plan has dose only at sampled points, and its image is interpolated between them. "
                 "For its own values, give its `fluence`."
             )
-        is_effective = dose.case.dose_is_effective and not isinstance(dose, Result)
+        is_effective = dose.case.dose_is_effective and not isinstance(dose, Plan)
         return Case(dose=volume, fractions=dose.fractions, dose_is_effective=is_effective)
     if not isinstance(dose, str | PathLike):
         return Case(dose=_volume(case, dose, warnings))

@@ -15,12 +15,11 @@ from rtplugin.methods.correction import Correction, corrected
 from rtplugin.methods.explanation import explain
 from rtplugin.methods.task import Outcome, Task
 from rtplugin.methods.terms import judged, term_values, worse_than_stored
-from rtplugin.planning.plan import Plan
 from rtplugin.planning.preparation import Preparation, StructureMatrix, settings_of
 from rtplugin.planning.warm_start import Earlier, earlier_weights
 from rtplugin.protocol import Protocol, ProtocolLike, as_protocol
 from rtplugin.protocol.methods import METHODS
-from rtplugin.results.result import TermValue
+from rtplugin.results.result import Plan, TermValue
 from rtplugin_converters.case import Case, Influence
 from rtplugin_converters.geometry import Floats
 from rtplugin_solver.outcome import Progress
@@ -180,5 +179,6 @@ def _delivered(ideal: Plan, linac: Linac, ideal_task: Task, ideal_outcome: Outco
         ),
         gap=None if delivery.has_arcs else ideal.gap,
         wishlist=outcome.wishlist,
-        delivery=replace(delivery, ideal=ideal.assessment),
+        delivery=delivery,
+        ideal=ideal,
     )

@@ -99,9 +99,8 @@ def compute_dose(
         fractions=fractions[0] if plan.schedule.groups == 1 else None,
         warnings=(*warnings, *([GENERIC_BEAM] if is_generic else []), *notes),
     )
-    judged = evaluate(computed, protocol=criteria)
-    judged.calculation = Calculation(plan, linac.name, is_generic)
-    return judged
+    calculation = Calculation(plan, linac.name, is_generic)
+    return replace(evaluate(computed, protocol=criteria), calculation=calculation)
 
 
 def _options(machine: str | PathLike[str] | None, grid_mm: float | None) -> BeamsTable:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rtplugin.planning.plan import Plan
+from rtplugin.results.result import Plan
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import Floats
 

@@ -6,13 +6,13 @@ from rtplugin.report.checks import amount
 from rtplugin.report.content import Block, Cell, Paragraph, Picture, Section, Table
 from rtplugin.report.figures.leaves import draw_leaves
 from rtplugin.results.delivery import Delivery
-from rtplugin.results.result import Result
+from rtplugin.results.result import Plan
 from rtplugin_converters.treatment import TreatmentBeam
 
 
-def delivery_section(plan: Result) -> Section:
+def delivery_section(plan: Plan) -> Section:
     delivery = plan.delivery
-    if not (delivery and delivery.ideal and plan.assessment):
+    if not (delivery and plan.ideal and plan.ideal.assessment and plan.assessment):
         return Section("Delivery", [])
     *first, last = draw_leaves(delivery.beams)
     caption = (
@@ -21,7 +21,7 @@ def delivery_section(plan: Result) -> Section:
     blocks: list[Block] = [
         Paragraph(delivery.sentence),
         _beams(delivery),
-        _doses(delivery.ideal, plan.assessment),
+        _doses(plan.ideal.assessment, plan.assessment),
     ]
     return Section("Delivery", [*blocks, *(Picture(pixels, "") for pixels in first), Picture(last, caption)])
 

@@ -2,10 +2,10 @@
 
 from rtplugin.report.content import Cell, Paragraph, Section, Table
 from rtplugin.report.method_figures import gain, method_figures, rank_cells
-from rtplugin.results.result import Conflict, Result
+from rtplugin.results.result import Conflict, Plan
 
 
-def wishlist_section(plan: Result) -> Section:
+def wishlist_section(plan: Plan) -> Section:
     has_reference = any(goal.reference is not None for goal in plan.wishlist)
     header = [
         "Priority",
@@ -42,7 +42,7 @@ def wishlist_section(plan: Result) -> Section:
     return Section("Goals in rank order", [table, Paragraph(note, "muted")] if rows else [])
 
 
-def blockers_section(plan: Result) -> Section:
+def blockers_section(plan: Plan) -> Section:
     ranks = {(goal.structure, goal.goal): str(goal.priority) for goal in plan.wishlist}
     rows = [
         (
@@ -64,7 +64,7 @@ def blockers_section(plan: Result) -> Section:
     return Section("What stood in the way", [table, Paragraph(note, "muted")] if rows else [])
 
 
-def conflicts_section(plan: Result) -> Section:
+def conflicts_section(plan: Plan) -> Section:
     rows = [
         (Cell("" if index else str(c.group)), Cell(c.structure), Cell(c.limit), Cell(c.shortfall, "bad"))
         for members in Conflict.grouped(plan.conflicts)
@@ -75,7 +75,7 @@ def conflicts_section(plan: Result) -> Section:
     return Section("Limits in conflict", [table, Paragraph(note, "muted")] if rows else [])
 
 
-def relaxations_section(plan: Result) -> Section:
+def relaxations_section(plan: Plan) -> Section:
     rows = [
         (Cell(c.structure), Cell(c.limit), Cell(c.suggestion)) for c in Conflict.suggested(plan.conflicts)
     ]
@@ -84,7 +84,7 @@ def relaxations_section(plan: Result) -> Section:
     return Section("One way to get a plan", [table, Paragraph(note, "muted")] if rows else [])
 
 
-def binding_section(plan: Result) -> Section:
+def binding_section(plan: Plan) -> Section:
     rows = [(Cell(each.structure), Cell(each.limit), Cell(gain(each))) for each in plan.binding]
     table = Table(("Structure", "Limit", "Objective falls by"), rows, numeric=(2,))
     note = (
@@ -94,14 +94,14 @@ def binding_section(plan: Result) -> Section:
     return Section("Limits that bind", [table, Paragraph(note, "muted")] if rows else [])
 
 
-def method_section(plan: Result) -> Section:
+def method_section(plan: Plan) -> Section:
     rows = [
         (Cell(name), Cell(value), Cell(why, "muted")) for name, value, why in method_figures(plan.details)
     ]
     return Section("Figures of the method", [Table(("Figure", "Value", "Meaning"), rows)] if rows else [])
 
 
-def terms_section(plan: Result) -> Section:
+def terms_section(plan: Plan) -> Section:
     has_reference = any(term.reference is not None for term in plan.terms)
     header = ["Structure", "Term", "Weight", "This plan", *["Stored solution"] * has_reference]
     rows = [

@@ -19,7 +19,7 @@ from rtplugin.report.method_sections import (
     terms_section,
     wishlist_section,
 )
-from rtplugin.results.result import Result
+from rtplugin.results.result import Plan
 
 _OUTCOMES: dict[str, str] = {
     "mixed": "mixed from Pareto plans",
@@ -33,7 +33,7 @@ _OUTCOMES: dict[str, str] = {
 }
 
 
-def plan_report(plan: Result) -> Report:
+def plan_report(plan: Plan) -> Report:
     assessment, elastic = plan.assessment, plan.method == "elastic"
     sections = [
         conflicts_section(plan),
@@ -54,7 +54,7 @@ def plan_report(plan: Result) -> Report:
     return Report("Plan report", _subtitle(plan), _verdict(plan), _summary(plan), sections)
 
 
-def _subtitle(plan: Result) -> str:
+def _subtitle(plan: Plan) -> str:
     counts = {
         "fraction": plan.fractions,
         "beam": len(plan.case.beams),
@@ -73,7 +73,7 @@ def _subtitle(plan: Result) -> str:
     )
 
 
-def _verdict(plan: Result) -> Paragraph:
+def _verdict(plan: Plan) -> Paragraph:
     assessment, outcome = plan.assessment, _OUTCOMES[plan.status]
     if assessment is None:
         return Paragraph(f"No plan: {outcome}", "bad")
@@ -95,7 +95,7 @@ def _verdict(plan: Result) -> Paragraph:
     return Paragraph(text, "good" if optimal and is_all_met(plan) else "warn")
 
 
-def _summary(plan: Result) -> str:
+def _summary(plan: Plan) -> str:
     sentences = [plan.delivery.sentence if plan.delivery else "", plan.explanation, plan.unpursued_goals]
     if plan.assessment is None:
         sentences.append("No dose was written.")
@@ -108,7 +108,7 @@ def _summary(plan: Result) -> str:
     return " ".join(filter(None, sentences))
 
 
-def _fluence(plan: Result) -> Section:
+def _fluence(plan: Plan) -> Section:
     if plan.fluence is None or (plan.delivery and plan.delivery.has_arcs):
         return Section("Fluence", [])
     *first, last = draw_fluence(plan.fluence, plan.case.beams)
@@ -122,7 +122,7 @@ def _fluence(plan: Result) -> Section:
     return Section("Fluence", [*(Picture(pixels, "") for pixels in first), Picture(last, caption)])
 
 
-def _convergence(plan: Result) -> Section:
+def _convergence(plan: Plan) -> Section:
     if plan.status == "mixed":
         return Section("Convergence", [])
     facts = {

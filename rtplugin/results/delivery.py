@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from rtplugin.evaluation.assessment import Assessment
 from rtplugin_converters.treatment import TreatmentBeam
 
 
@@ -14,7 +13,6 @@ class Delivery:
     machine: str
     beams: tuple[TreatmentBeam, ...]
     beam_seconds: tuple[float, ...]  # without setting each beam up
-    ideal: Assessment | None = None  # of the fluence that the leaves were fitted to
 
     @property
     def has_arcs(self) -> bool:

@@ -21,7 +21,7 @@ from rtplugin.metrics.base import Span
 from rtplugin.metrics.dose import Distribution
 from rtplugin.metrics.statistics import Max, Mean, Min
 from rtplugin.results.delivery import Delivery
-from rtplugin.results.result import Result
+from rtplugin.results.result import Plan
 from rtplugin.version import __version__
 from rtplugin_converters.case import Source
 from rtplugin_converters.dicom.export.base import installed_version
@@ -130,7 +130,7 @@ def record_of(evaluation: Evaluation, files: Sequence[str]) -> Record:
         versions=versions(),
         files=list(files),
         indices=assessment.indices if assessment else {},
-        **(_solve(evaluation) if isinstance(evaluation, Result) else _no_solve(evaluation)),
+        **(_solve(evaluation) if isinstance(evaluation, Plan) else _no_solve(evaluation)),
     )
 
 
@@ -176,10 +176,11 @@ def file_name(path: str) -> str:
     return PureWindowsPath(path).name or path  # splits at either kind of slash
 
 
-def _solve(plan: Result) -> Json:
+def _solve(plan: Plan) -> Json:
     same = ("method", "status", "explanation", "objective", "gap", "iterations", "solve_seconds", "fractions")
-    geometry = ("gantry_deg", "couch_deg", "collimator_deg", "isocentre_mm", "beamlet_mm", "positions_mm")
-    keys = [*geometry, *["columns"] * bool(plan.delivery)]
+    keys = ["gantry_deg", "couch_deg", "collimator_deg", "isocentre_mm", "beamlet_mm", "positions_mm"]
+    if plan.delivery:
+        keys.append("columns")
     beams = [{key: getattr(beam, key) for key in keys} for beam in plan.case.beams]
     return {
         **{key: getattr(plan, key) for key in same},
@@ -191,12 +192,12 @@ def _solve(plan: Result) -> Json:
         "details": dict(plan.details),
         "beams": beams if plan.is_computed or plan.delivery else None,
         "correction": list(plan.correction),
-        "delivery": plan.delivery and _delivery(plan.delivery),
+        "delivery": plan.delivery and _delivery(plan.delivery, plan.ideal),
         "options": {"tolerance": plan.tolerance, "threads": plan.threads},
     }
 
 
-def _delivery(delivery: Delivery) -> Json:
+def _delivery(delivery: Delivery, ideal: Plan | None) -> Json:
     each = zip(delivery.beams, delivery.control_points, delivery.beam_seconds, strict=True)
     return {
         **{key: getattr(delivery, key) for key in ("technique", "machine", "mu", "seconds")},
@@ -204,7 +205,7 @@ def _delivery(delivery: Delivery) -> Json:
             {"number": number, "mu": beam.mu, "control_points": points, "seconds": seconds}
             for number, (beam, points, seconds) in enumerate(each, 1)
         ],
-        "ideal_goals": [check.value for check in delivery.ideal.goals] if delivery.ideal else [],
+        "ideal_goals": [goal.value for goal in ideal.goals] if ideal else [],
     }
 
 

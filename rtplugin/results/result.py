@@ -1,15 +1,15 @@
-"""The result of planning."""
+"""A plan, and what the methods tell of it."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import groupby
+from os import PathLike
+from pathlib import Path
 from typing import Literal
 
-from rtplugin.evaluation.assessment import Assessment
 from rtplugin.evaluation.evaluation import Evaluation
 from rtplugin.protocol import Protocol
 from rtplugin.results.delivery import Delivery
-from rtplugin_converters.case import Case
 from rtplugin_converters.geometry import Floats
 from rtplugin_solver.outcome import Progress, Status
 
@@ -106,11 +106,10 @@ class Reference:
         return f"The solution stored in the input has the objective {self.objective:.7g} and {limits}."
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Result(Evaluation):
-    """A dose, with how it was found."""
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Plan(Evaluation):
+    """A dose, with how it was found. Without one, `fluence`, `objective` and `assessment` are None."""
 
-    case: Case
     protocol: Protocol
     method: str
     status: Status | Literal["mixed"]  # that of the plans of a Pareto surface
@@ -119,20 +118,18 @@ class Result(Evaluation):
     gap: float | None  # relative; None when nothing is proved
     iterations: int
     solve_seconds: float
-    fractions: int | None
     tolerance: float
     threads: int
-    assessment: Assessment | None
     history: tuple[Progress, ...] = ()
     explanation: str = ""  # why the plan is not optimal, as sentences for the planner
     conflicts: tuple[Conflict, ...] = ()
     details: Mapping[str, object] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
     terms: tuple[TermValue, ...] = ()  # the objectives, and the limits of a stored problem
     reference: Reference | None = None
     binding: tuple[Binding, ...] = ()
     wishlist: tuple[RankedGoal, ...] = ()  # in rank order
     delivery: Delivery | None = None  # with it, the fluence and the dose are those of its leaves
+    ideal: "Plan | None" = None  # the plan that the leaves were fitted to
     # In each round, how far the targets' final dose was from the corrected matrix's: RMS, as a share.
     correction: tuple[float, ...] = ()
 
@@ -147,6 +144,26 @@ class Result(Evaluation):
             for goal in self.wishlist
         )
         object.__setattr__(self, "wishlist", wishlist)
+
+    def save(
+        self,
+        folder: str | PathLike[str],
+        *,
+        overwrite: bool = False,
+        dose_bits: int = 16,
+        ct_planes: bool = False,
+        beam_doses: bool = False,
+        trots: bool = False,
+    ) -> None:
+        """Write the result folder, whole or not at all.
+
+        The RTDOSE has `dose_bits` of 16 or 32, and with `ct_planes` is interpolated on the CT's slices.
+        `beam_doses` adds one for each beam. `trots` adds a convex wish-list as a weighted sum in that format.
+        """
+        from rtplugin.output.export import Export
+        from rtplugin.output.folder import save_plan
+
+        save_plan(self, Path(folder), overwrite, Export(dose_bits, ct_planes, beam_doses), trots)
 
     @property
     def is_solved(self) -> bool:
@@ -164,15 +181,17 @@ class Result(Evaluation):
     @property
     def unpursued_goals(self) -> str:
         """A sentence for the verdict, lest "optimal" be read as the best that could be done for the goals."""
-        if self.protocol.pursues_goals or not self.goals:
-            goals = self.assessment.goals if self.assessment else ()
-            names = [f"{c.structure} {c.criterion.text}" for c in goals if not c.criterion.metric.is_pursued]
-            return f"No method pursues these goals, so they were only checked: {'; '.join(names)}." * bool(
-                names
+        goals = self.assessment.goals if self.assessment else ()
+        if goals and not self.protocol.pursues_goals:
+            return (
+                f"`{self.method}` only checks goals. A protocol of goals alone, with no method, pursues them."
             )
-        return f"`{self.method}` only checks goals. A protocol of goals alone, with no method, pursues them."
+        names = "; ".join(
+            f"{c.structure} {c.criterion.text}" for c in goals if not c.criterion.metric.is_pursued
+        )
+        return f"No method pursues these goals, so they were only checked: {names}." if names else ""
 
     @property
     def _headline(self) -> str:
-        caveat = ", which only checks goals" * bool(self.goals and not self.protocol.pursues_goals)
+        caveat = ", which only checks goals" if self.goals and not self.protocol.pursues_goals else ""
         return f"Plan: {self.status.replace('_', ' ')} under {self.method}{caveat}{self._tally}"

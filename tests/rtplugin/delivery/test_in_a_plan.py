@@ -83,7 +83,7 @@ def test_the_last_rank_gives_way_to_a_goal_that_the_first_rounds_lose(monkeypatc
         "Body": {"goals": ["Dmean <= 5.2 Gy"]},
     }
     plan = rtplugin.optimize(phantom(), asked, tolerance=1e-3, threads=1)
-    assert [goal.met for goal in plan.delivery.ideal.goals] == [True] * 3
+    assert [goal.met for goal in plan.ideal.goals] == [True] * 3
     assert [goal.met for goal in plan.goals] == [True, True, False]
 
 
@@ -129,7 +129,7 @@ def test_an_organ_that_is_missed_anyway_costs_no_higher_goal():
         "Parotid": {"goals": "Dmean <= 3 Gy"},
     }
     plan = rtplugin.optimize(case, asked, threads=1)
-    assert [goal.met for goal in plan.delivery.ideal.goals] == [True, True, True, False]
+    assert [goal.met for goal in plan.ideal.goals] == [True, True, True, False]
     assert [goal.met for goal in plan.goals] == [True, True, True, False]
 
 
@@ -179,7 +179,7 @@ def test_a_limit_that_the_leaves_break_is_said_to_be_broken(monkeypatch):
         "Body": {"objectives": [{"minimize": "Dmean"}]},
     }
     plan = rtplugin.optimize(phantom(), asked, tolerance=1e-3, threads=1)
-    assert all(check.met for check in plan.delivery.ideal.limits)
+    assert all(check.met for check in plan.ideal.limits)
     assert [check.met for check in plan.assessment.limits] == [False, True]
     assert not plan.is_solved and "breaks these limits: PTV Dmin >= 49.6 Gy." in plan.explanation
     assert plan_report(plan).verdict.tone == "bad"

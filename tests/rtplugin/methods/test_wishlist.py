@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import rtplugin
 from rtplugin.methods.dose_volume.rank_step import RankStep
-from rtplugin.planning.weighted_sum import as_weighted_sum
+from rtplugin.output.weighted_sum import as_weighted_sum
 from rtplugin.protocol import parse_protocol
 from rtplugin.report.method_sections import blockers_section, terms_section, wishlist_section
 from rtplugin_solver.run import Run

@@ -9,10 +9,9 @@ from rtplugin.evaluation.assessment import Assessment, Check, StructureDose
 from rtplugin.metrics.dose import Distribution
 from rtplugin.metrics.dose_volume import DoseAtPercent, PercentAtDose
 from rtplugin.metrics.statistics import Max
-from rtplugin.planning.plan import Plan
 from rtplugin.protocol import Protocol
 from rtplugin.protocol.requests import Criterion
-from rtplugin.results.result import Conflict
+from rtplugin.results.result import Conflict, Plan
 from rtplugin_converters.case import Beam, Source
 from rtplugin_converters.dicom.export.outlines import slabs_of
 from rtplugin_solver.outcome import Progress

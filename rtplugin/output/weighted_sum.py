@@ -12,7 +12,7 @@ from rtplugin.metrics.statistics import Extreme
 from rtplugin.model.matrix import PlanningModel
 from rtplugin.model.regions import Region, find_regions
 from rtplugin.protocol import Protocol
-from rtplugin.results.result import Result
+from rtplugin.results.result import Plan
 from rtplugin.structures.derived import with_derived
 from rtplugin_converters.case import Case
 from rtplugin_converters.errors import InputError
@@ -48,7 +48,7 @@ def require_weighted_sum(protocol: Protocol | None) -> None:
             )
 
 
-def as_weighted_sum(plan: Result) -> Case:
+def as_weighted_sum(plan: Plan) -> Case:
     """Each goal also stays a limit, just beyond what it reached, as a linear sum alone has other optima."""
     require_weighted_sum(plan.protocol)
     case = plan.case
@@ -77,7 +77,7 @@ def as_weighted_sum(plan: Result) -> Case:
     return replace(case, problem=problem, weights=plan.fluence, fractions=plan.fractions, dose=None)
 
 
-def _terms(plan: Result) -> Iterator[StoredTerm]:
+def _terms(plan: Plan) -> Iterator[StoredTerm]:
     case, protocol = plan.case, plan.protocol
     assert case.influence
     last = max(goal.priority for goal in plan.wishlist)
