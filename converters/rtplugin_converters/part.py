@@ -58,5 +58,9 @@ def listed(names: Sequence[object]) -> str:
     return shown if len(names) <= MOST_LISTED else f"{shown} and {len(names) - MOST_LISTED} more"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def named_inputs(case: Case) -> str:
     return listed([source.name for source in case.sources]) or "the case"

@@ -69,8 +69,10 @@ def _read(paths: Sequence[Path], select: Sequence[str], sum_plans: bool, search:
             continue
         if each is IMAGES:  # which come last
             parts |= _with_images(parts, found, has_own_images)
+        elif each is DICOM:
+            parts[each] = each.call(each.reader, found, select, sum_plans)
         else:
-            parts[each] = each.call(each.reader, found, *[select, sum_plans] * (each is DICOM))
+            parts[each] = each.call(each.reader, found)
     case = merge(list(parts.values()))
     unread = {file for part in parts.values() for file in part.unread}
     sources = [_source(path, [file for file in found if file not in unread]) for path, found in given]

@@ -14,11 +14,10 @@ from matplotlib.axes import Axes
 from rtplugin.batch.cache import COHORT_DVH, REPORT, SUMMARY
 from rtplugin.batch.manifest import Entry
 from rtplugin.batch.work import Done, Failure, Outcome, Verdict
-from rtplugin.evaluation.dvh import cumulative_percent, dose_digits
+from rtplugin.evaluation.dvh import cumulative_percent, levels_past
 from rtplugin.metrics.dose import Distribution
 from rtplugin.protocol import Protocol
 from rtplugin.protocol.names import name_key
-from rtplugin.report.checks import counted
 from rtplugin.report.comparison_report import plan_row
 from rtplugin.report.content import Block, Cell, LineStyle, Paragraph, Picture, Report, Section, Table, Tone
 from rtplugin.report.figures.canvas import Pixels, pixels_of
@@ -26,6 +25,7 @@ from rtplugin.report.figures.panels import PANELS, show_doses, titled_panels
 from rtplugin.report.html import render_html
 from rtplugin.results.dvh_csv import DOSE_COLUMN, column_title
 from rtplugin_converters.geometry import Floats
+from rtplugin_converters.part import counted
 
 ALL, STORED = "(all)", "(stored problem)"
 MOST_PROTOCOLS = 6  # beyond that, they are taken to be the patients' own
@@ -89,9 +89,7 @@ def cohort_of(entries: Sequence[Entry], outcomes: Mapping[str, Outcome]) -> Coho
     if not 2 <= len(doses) - 1 <= MOST_PROTOCOLS:
         doses = {ALL: doses[ALL]}
     # The steps of the hottest case. Those of the others divide them, so nothing is interpolated.
-    max_gy = max(maxima_gy, default=0.0) or 1.0
-    digits = dose_digits(max_gy)
-    levels_gy = np.round(np.arange(int(max_gy * 10.0**digits) + 2) * 10.0**-digits, digits)
+    levels_gy = levels_past(maxima_gy)
 
     def curves(cases: list[Distribution]) -> Floats:
         return np.array([cumulative_percent(dose, levels_gy) for dose in cases])

@@ -9,6 +9,7 @@ from rtplugin_converters.case import Case, Influence, Lookup, Scattered
 from rtplugin_converters.dicom.plan import RtPlan
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import Floats, Grid
+from rtplugin_converters.part import counted
 from rtplugin_converters.stored import StoredProblem
 
 FORMAT_VERSION = 1
@@ -87,7 +88,7 @@ def _plan_in_words(plan: RtPlan) -> str:
     beams, obstacle = _plan(plan).values()
     if obstacle:
         return f"one whose dose cannot be computed: {obstacle}"
-    return f"one of {len(beams)} beam{'s' * (len(beams) > 1)} and {sum(each['mu'] for each in beams):,.1f} MU"
+    return f"one of {counted(len(beams), 'beam')} and {sum(each['mu'] for each in beams):,.1f} MU"
 
 
 def _layout(influence: Influence) -> str:
@@ -145,10 +146,7 @@ def _scenarios_in_words(influence: Influence) -> str:
 
 
 def _problem_in_words(problem: StoredProblem) -> str:
-    facts = _problem(problem)
-    counts = [
-        f"{facts[f'{kind}s']} {kind}{'s' * (facts[f'{kind}s'] != 1)}" for kind in ("objective", "limit")
-    ]
     if problem.obstacles:
         return f"stored, but cannot be solved: {problem.obstacles[0]}"
-    return f"stored, with {' and '.join(counts)}"
+    facts = _problem(problem)
+    return f"stored, with {counted(facts['objectives'], 'objective')} and {counted(facts['limits'], 'limit')}"

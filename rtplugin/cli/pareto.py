@@ -60,9 +60,8 @@ def pareto(
         display = Display(status)
 
         def show(count: int, seconds: float, gap: float) -> None:
-            display.show(
-                f"Plan {count}, {seconds:.1f} s" + f", error {gap:.1%}" * math.isfinite(gap), seconds
-            )
+            bound = f", error {gap:.1%}" if math.isfinite(gap) else ""
+            display.show(f"Plan {count}, {seconds:.1f} s{bound}", seconds)
 
         try:
             surface = rtplugin.pareto_surface(

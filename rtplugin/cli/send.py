@@ -51,7 +51,8 @@ def send(
     objects, failures = network.find_objects(paths), []
     for receipt in network.send(objects, receiver):
         say(f"{receipt.path}: {receipt.status}", "" if receipt.stored else "red", results)
-        failures += [] if receipt.stored else [receipt]
+        if not receipt.stored:
+            failures.append(receipt)
     if failures:
         raise InputError(
             f"{receiver} confirmed {len(objects) - len(failures)} of {len(objects)} objects. "

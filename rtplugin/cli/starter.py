@@ -97,7 +97,7 @@ def starter_protocol(case: Case) -> str:
     is_bulk = bool(body and not (case.ct or case.influence))  # then densities stand in for the CT
     top = _HEADER + _stored_problem(case) + _fractions(case, top_gy) + f"prescription_gy = {top_gy:g}\n"
     if is_bulk or (case.ct and not case.influence):
-        top += _BEAMS + _POSITION * (not case.position)
+        top += _BEAMS if case.position else _BEAMS + _POSITION
     sections = [top, *(_target_section(target, dose_gy, top_gy) for target, dose_gy in targets.items())]
     guessing = not any(structure.role == "organ" for structure in case.structures)
     for structure in (each for each in case.structures if each not in targets):
@@ -128,7 +128,7 @@ def _targets(usable: Sequence[Structure]) -> dict[Structure, float]:
 
 def _unlikeliness(structure: Structure) -> tuple[bool, ...]:
     """Planning systems often type a PTV as an organ, so its name counts too."""
-    words = f"{structure.name} {structure.interpreted_type * (structure.interpreted_type == 'PTV')}"
+    words = f"{structure.name} PTV" if structure.interpreted_type == "PTV" else structure.name
     unlike_names = (not re.search(pattern, words, re.IGNORECASE) for pattern in _TARGET_NAMES)
     return _is_aid(structure), not _is_target(structure), structure.role == "body", *unlike_names
 

@@ -27,7 +27,9 @@ _HEADLINES: dict[str, str] = {
 
 
 def summarise(plan: Plan, folder: Path) -> None:
-    figures = [f"{plan.iterations} iterations in {plan.solve_seconds:.1f} s"] * (plan.status != "mixed")
+    figures = []
+    if plan.status != "mixed":
+        figures.append(f"{plan.iterations} iterations in {plan.solve_seconds:.1f} s")
     if plan.objective is not None:
         figures.append(f"objective {plan.objective:.7g}")
     if plan.gap is not None:
@@ -64,21 +66,16 @@ def show_checks(kind: str, checks: Sequence[Check], tally: Tally, *, elastic: bo
     if not tally.asked:
         return
     robust = any(check.worst is not None for check in checks)
-    say(f"{kind}s met{' in the worst case' * robust}: {tally}", "bold")
-    rows: list[Sequence[str | Text]] = [
-        (
-            check.structure,
-            check.criterion.text,
-            *(
-                amount(check, value) + " " * (len(check.criterion.metric.unit) == 1)  # aligns % with Gy
-                for value in (check.value, check.worst)[: 1 + robust]
-            ),
-            _result(check, elastic),
-        )
-        for check in checks
-    ]
-    rows += [(each.structure, each.criterion, *[""] * (1 + robust), _NOT_CHECKED) for each in tally.unchecked]
-    tabulate(["Structure", kind, *([">Nominal", ">Worst case"] if robust else [">Value"]), ""], rows)
+    say(f"{kind}s met{' in the worst case' if robust else ''}: {tally}", "bold")
+    titles = [">Nominal", ">Worst case"] if robust else [">Value"]
+    rows: list[Sequence[str | Text]] = []
+    for check in checks:
+        padding = " " if len(check.criterion.metric.unit) == 1 else ""  # aligns % with Gy
+        values = (check.value, check.worst) if robust else (check.value,)
+        amounts = [amount(check, value) + padding for value in values]
+        rows.append((check.structure, check.criterion.text, *amounts, _result(check, elastic)))
+    rows += [(each.structure, each.criterion, *[""] * len(titles), _NOT_CHECKED) for each in tally.unchecked]
+    tabulate(["Structure", kind, *titles, ""], rows)
 
 
 def show_indices(assessment: Assessment) -> None:

@@ -1,6 +1,7 @@
 """The cumulative histogram that Python, the report, `dvh.csv` and the RTDOSE share."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -39,7 +40,7 @@ class Dvh:
         elif not hasattr(ax, "plot"):
             raise TypeError(f'ax is a {type(ax).__name__}. Give matplotlib axes, and a style as color="red".')
         # In a legend, a dollar starts a formula and a leading underscore hides the entry.
-        label = " " * self.structure.startswith("_") + self.structure.replace("$", r"\$")
+        label = (" " if self.structure.startswith("_") else "") + self.structure.replace("$", r"\$")
         [line] = ax.plot(self.dose_gy, self.least_percent, **{"label": label, **style})
         if (self.most_percent > self.least_percent).any():
             band = self.least_percent, self.most_percent
@@ -49,11 +50,15 @@ class Dvh:
 
 
 def dose_levels_gy(assessment: Assessment, *, bands: bool = False) -> Floats:
-    """From zero to just past the maximum, in steps of a power of ten: 0.1 Gy for a usual course."""
     hottest = (
         entry.band[1] if bands and entry.band else entry.distribution for entry in assessment.structures
     )
-    max_gy = max((dose.max_gy for dose in hottest), default=0.0) or 1.0
+    return levels_past(dose.max_gy for dose in hottest)
+
+
+def levels_past(maxima_gy: Iterable[float]) -> Floats:
+    """From zero to just past the highest, in steps of a power of ten: 0.1 Gy for a usual course."""
+    max_gy = max(maxima_gy, default=0.0) or 1.0
     digits = dose_digits(max_gy)
     return np.round(np.arange(int(max_gy * 10.0**digits) + 2) * 10.0**-digits, digits)
 

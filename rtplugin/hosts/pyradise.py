@@ -35,9 +35,8 @@ def to_case(subject: Subject) -> Case:
     """The subject's CT and segmentations, with the matrix that its data holds as "influence", if any."""
     warnings: list[str] = []
     images = [*_images(subject, "CT"), *subject.segmentation_images]
-    warnings += tilt_notes(
-        ["the subject"] * any(is_tilted(one.get_image_data(as_sitk=True)) for one in images)
-    )
+    if any(is_tilted(one.get_image_data(as_sitk=True)) for one in images):
+        warnings += tilt_notes(["the subject"])
     structures = with_unique_names(_structures(subject), warnings)
     anatomy = Case(structures, ct=_ct(subject, warnings), warnings=tuple(warnings))
     parts = [Part("the subject", anatomy, original="subject's")]
@@ -116,13 +115,11 @@ def _ct(subject: Subject, warnings: list[str]) -> Volume | None:
     images = _images(subject, "CT")
     if len(images) > 1:
         raise InputError(f"The subject has {len(images)} images of modality CT. Keep one.")
-    if subject.intensity_images and not images:
+    if images:
+        return volume_of(images[0].get_image_data(as_sitk=True), "The subject's CT", UNSCANNED_HU)
+    if subject.intensity_images:
         warnings.append("None of the subject's images has the modality CT, so none is used.")
-    return (
-        volume_of(images[0].get_image_data(as_sitk=True), "The subject's CT", UNSCANNED_HU)
-        if images
-        else None
-    )
+    return None
 
 
 def _images(subject: Subject, modality: str) -> list[IntensityImage]:

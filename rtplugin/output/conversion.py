@@ -36,7 +36,7 @@ def _require_free(target: Path, to: str, overwrite: bool, inputs: Sequence[Path]
         parent = nearest_existing(real.parent if is_file else real)
         if not (parent.is_dir() and os.access(parent, os.W_OK | os.X_OK)):
             raise InputError(f"{target}: {parent} is no folder that can be written to. Choose another place.")
-        earlier = [real] * real.exists() if is_file else _files(real)
+        earlier = [real] if is_file and real.exists() else _files(real)
         if any(file.is_relative_to(os.path.realpath(path)) for file in earlier for path in inputs):
             raise InputError(f"{target}: is among the inputs, which are never replaced. Choose another name.")
         if not all(file.is_file() and (is_file or _is_ours(real, file)) for file in earlier):
@@ -74,7 +74,9 @@ def _write_folder(case: Case, folder: Path, written: Format) -> list[str]:
         else:
             weights = influence.repeats(case.fractions) * case.weights.clip(min=0)
             assessment, noticed = assess(case, influence, weights, (), advises=False)
-            notes += noticed + ["The dose is that of the stored weights, not the RTDOSE's."] * bool(case.dose)
+            notes += noticed
+            if case.dose:
+                notes.append("The dose is that of the stored weights, not the RTDOSE's.")
             case = replace(case, dose=assessment.dose, dose_is_effective=False)
             histograms, comment = histograms_of(assessment), "From stored weights."
             if isinstance(influence.layout, Scattered):

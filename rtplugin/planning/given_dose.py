@@ -163,7 +163,8 @@ def _volume(case: Case, dose: "Image | NDArray[np.number]", warnings: list[str])
         volume = Volume(grids[0], dose)
     elif hasattr(dose, "GetDirection"):
         volume = volume_of(dose, "The dose")
-        warnings += tilt_notes(["the dose"] * is_tilted(dose))
+        if is_tilted(dose):
+            warnings += tilt_notes(["the dose"])
         warnings += _position_notes(case, volume)
     else:
         raise TypeError(

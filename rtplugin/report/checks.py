@@ -5,6 +5,7 @@ import math
 from rtplugin.evaluation.assessment import Assessment, Check
 from rtplugin.evaluation.evaluation import Evaluation
 from rtplugin.metrics.base import Span
+from rtplugin_converters.part import counted
 
 
 def tally(evaluation: Evaluation) -> list[str]:
@@ -20,10 +21,6 @@ def tally(evaluation: Evaluation) -> list[str]:
 
 def is_all_met(evaluation: Evaluation) -> bool:
     return all(each.met == each.asked for each in (evaluation.goal_tally, evaluation.limit_tally))
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def is_robust(assessment: Assessment) -> bool:

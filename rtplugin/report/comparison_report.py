@@ -5,7 +5,6 @@ from datetime import datetime
 from string import ascii_uppercase
 
 from rtplugin.protocol.methods import METHODS
-from rtplugin.report.checks import counted
 from rtplugin.report.compared_checks import NOTHING, check_rows, stored_span
 from rtplugin.report.content import Block, Cell, LineStyle, Paragraph, Picture, Report, Section, Table
 from rtplugin.report.dose_sections import (
@@ -19,6 +18,7 @@ from rtplugin.report.figures.panels import PANELS, draw_overlay
 from rtplugin.report.method_figures import method_figures
 from rtplugin.results.dvh_csv import StoredResult
 from rtplugin.results.record import Record
+from rtplugin_converters.part import counted
 
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#7b3294", "#c59a00", "#444444")
 _STYLES = [LineStyle(colour, dashed=index % 2 == 1) for index, colour in enumerate(_COLOURS)]
@@ -71,7 +71,7 @@ def plan_row(result: StoredResult) -> list[str]:
         result.name,
         record.method,
         "leaves of an optimal fluence" if is_of_fluence else record.status.replace("_", " "),
-        goals + ", only checked" * bool(only_checks),
+        f"{goals}, only checked" if only_checks else goals,
         limits,
     ]
 

@@ -3,9 +3,10 @@
 from datetime import datetime
 
 from rtplugin.evaluation.evaluation import Evaluation
-from rtplugin.report.checks import counted, is_all_met, tally
+from rtplugin.report.checks import is_all_met, tally
 from rtplugin.report.content import Paragraph, Report
 from rtplugin.report.dose_sections import dose_sections, goals_section, provenance_sections, warnings_section
+from rtplugin_converters.part import counted
 
 
 def given_dose_report(given: Evaluation) -> Report:

@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.backends.backend_agg import RendererAgg
 from PIL import Image
 from reportlab import platypus, rl_config
-from reportlab.lib.enums import TA_RIGHT
+from reportlab.lib.enums import TA_LEFT, TA_RIGHT
 from reportlab.lib.pagesizes import A4
 from reportlab.lib.styles import ParagraphStyle
 from reportlab.pdfbase.pdfmetrics import getFont, registerFont
@@ -101,8 +101,9 @@ def _band(lines: Sequence[platypus.Paragraph], tone: Tone) -> _Table:
 def _table(table: content.Table) -> _Table:
     header = [([Cell(title, "muted") for title in table.header], _COLUMN_TITLE)] if table.header else []
     rows = [*header, *((row, _BODY) for row in table.rows)]
+    sides = dict.fromkeys(table.numeric, TA_RIGHT)
     cells = [
-        [_paragraph([cell], style, alignment=TA_RIGHT * (i in table.numeric)) for i, cell in enumerate(row)]
+        [_paragraph([cell], style, alignment=sides.get(i, TA_LEFT)) for i, cell in enumerate(row)]
         for row, style in rows
     ]
     needed = np.max([[_unwrapped_width(cell) for cell in row] for row in cells], axis=0) + 2 * _PADDING + 1

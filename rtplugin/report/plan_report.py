@@ -3,7 +3,7 @@
 import math
 from datetime import datetime
 
-from rtplugin.report.checks import counted, is_all_met, tally
+from rtplugin.report.checks import is_all_met, tally
 from rtplugin.report.content import Block, Cell, Paragraph, Picture, Report, Section, Table
 from rtplugin.report.delivery_section import delivery_section
 from rtplugin.report.dose_sections import dose_sections, goals_section, provenance_sections, warnings_section
@@ -20,6 +20,7 @@ from rtplugin.report.method_sections import (
     wishlist_section,
 )
 from rtplugin.results.result import Plan
+from rtplugin_converters.part import counted
 
 _OUTCOMES: dict[str, str] = {
     "mixed": "mixed from Pareto plans",
@@ -63,14 +64,9 @@ def _subtitle(plan: Plan) -> str:
     if plan.delivery and plan.delivery.has_arcs:
         counts = {"fraction": plan.fractions, "arc": len(plan.case.beams)}
     parts = [counted(count, noun) for noun, count in counts.items() if count]
-    return " · ".join(
-        [
-            f"Method {plan.method}",
-            *parts,
-            *["generic research beam"] * plan.has_generic_beam,
-            f"{datetime.now():%Y-%m-%d %H:%M}",
-        ]
-    )
+    if plan.has_generic_beam:
+        parts.append("generic research beam")
+    return " · ".join([f"Method {plan.method}", *parts, f"{datetime.now():%Y-%m-%d %H:%M}"])
 
 
 def _verdict(plan: Plan) -> Paragraph:

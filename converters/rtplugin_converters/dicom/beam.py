@@ -188,7 +188,8 @@ def _angles_deg(beam: Dataset, part: str, is_on: np.ndarray) -> Floats:
     angles_deg = _stated(points, f"{part}Angle", is_needed=True)[:, 0]
     for point in points[:-1]:
         directions.append(word(point, f"{part}RotationDirection") or directions[-1])
-    ways = np.array([(each in ("CW", "CC")) * (1 if each == RISING[part] else -1) for each in directions[1:]])
+    signs = {"CW": -1, "CC": -1, RISING[part]: 1}
+    ways = np.array([signs.get(each, 0) for each in directions[1:]])
     turns_deg = _shortest_deg(np.diff(angles_deg))
     if len(points) > 2:  # a short step is never most of a turn the other way, whatever its direction says
         is_directed = is_on & (np.abs(turns_deg) > SHORT_STEP_DEG)

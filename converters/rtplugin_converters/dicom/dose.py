@@ -90,7 +90,8 @@ def with_dose(case: Case, doses: Sequence[Candidate], sum_plans: bool, warnings:
         if sum_plans:
             _require_each_plan_once(chosen, unusable, is_any_unread)
         else:
-            only(chosen, "doses", ADD_PLANS * (len({cited_plan(one.first) or one for one in chosen}) > 1))
+            cited = {cited_plan(one.first) or one for one in chosen}
+            only(chosen, "doses", ADD_PLANS if len(cited) > 1 else "")
         parts = [([*one.files, *_of_other_groups(one, ours)], course_of(one.plan)) for one in chosen]
         for files, course in parts:
             require_none_lost(files, course, [file for one in unusable for file in one.files])

@@ -14,7 +14,7 @@ from rtplugin_converters.dicom.references import cited_in_groups, cited_plan
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import SAME_POSITION_MM, Floats, Grid, Volume, voxel_edges_mm
 from rtplugin_converters.memory import require_memory
-from rtplugin_converters.part import listed
+from rtplugin_converters.part import counted, listed
 
 REMEDY = "Export the dose of the whole plan."
 TREATING = ("TREATMENT", "", None)  # so is a beam that does not say, lest its dose go missing unnoticed
@@ -78,7 +78,7 @@ def _deliveries(group: Dataset, number: int | None) -> list[Delivery]:
         Delivery(kind, number, int(item[keyword].value))
         for kind, (sequence, keyword) in CITATIONS.items()
         for item in group.get(sequence) or []
-    ] or [Delivery("FRACTION", number)] * (number is not None)
+    ] or ([] if number is None else [Delivery("FRACTION", number)])
 
 
 def plan_dose(files: Sequence[DicomFile], course: Course, notes: list[str]) -> Volume:
@@ -102,9 +102,7 @@ def plan_dose(files: Sequence[DicomFile], course: Course, notes: list[str]) -> V
             "programs, matRad among them, store a single fraction that way: check its level."
         )
     elif len(pieces) > 1 or not course.deliveries:
-        parts = " and ".join(
-            f"{count} {KINDS[kind]} dose{'s' * (count > 1)}" for kind, count in counts.items()
-        )
+        parts = " and ".join(counted(count, f"{KINDS[kind]} dose") for kind, count in counts.items())
         unchecked = "" if course.deliveries else " No RTPLAN lists them: check that none is missing."
         notes.append(f"The dose is the sum of {parts}.{unchecked}")
     return summed((read_dose_grid(planes, notes) for planes in pieces.values()), notes)
@@ -137,9 +135,11 @@ def _covered(dose: DicomFile, course: Course) -> frozenset[Delivery]:
     if kind == "FRACTION":
         return frozenset([Delivery(kind, group)])
     numbers: set[int | None] = {*cited_in_groups(dose, *CITATIONS[kind])}
+    if kind == "BRACHY" and not numbers:
+        numbers = {None}
     planned = [one for one in course.deliveries if one.summation == kind]
     covered = []
-    for number in numbers or [None] * (kind == "BRACHY"):
+    for number in numbers:
         fitting = [one for one in planned if number in (None, one.number)]
         fitting = [one for one in fitting if one.group == group] or fitting
         covered.append(fitting[0] if len(fitting) == 1 else Delivery(kind, group, number))

@@ -188,7 +188,8 @@ def _slices_mm(depths_mm: Floats, frame: DicomFile, ct_mm: Floats | None) -> Flo
         if skips.all() and not is_coarser:
             return ct_mm
     finest_mm = gaps_mm.min(initial=limits.FARTHEST_MM)
-    step_mm = next(filter(divides, (spacing_mm, finest_mm * (finest_mm <= WIDE_STEP_MM), thickness_mm)), None)
+    narrow_mm = finest_mm if finest_mm <= WIDE_STEP_MM else 0.0
+    step_mm = next(filter(divides, (spacing_mm, narrow_mm, thickness_mm)), None)
     if step_mm is None:
         raise InputError(
             f"{frame.path} has no even step between its frames, so their thickness is unknown. Give the CT "

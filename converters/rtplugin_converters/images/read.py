@@ -74,7 +74,8 @@ def read_images(paths: Sequence[Path], grids: Sequence[Grid] = ()) -> Part:
             inside = _likely(values, path, warnings) if kind == "soft mask" else values != 0
             masks[path] = [_mask(volume := _placed(inside.view(np.uint8), image, path), path)]
         positions.append(position_of(header, image, space, volume.grid))
-        tilted += [path.name] * is_tilted(image)
+        if is_tilted(image):
+            tilted.append(path.name)
         limits.require_at_most(len(masks), limits.MOST_STRUCTURES, path.parent, "structures", "Give fewer.")
     require_positions(positions, grids)
     for path, labels in label_maps.items():
@@ -111,7 +112,7 @@ def read_dose(path: Path, case: Case | None = None) -> Case:
         dose=dose,
         fractions=sidecar.fractions,
         dose_is_effective=sidecar.dose_is_effective,
-        warnings=(*warnings, *tilt_notes([path.name] * is_tilted(image))),
+        warnings=(*warnings, *tilt_notes([path.name] if is_tilted(image) else [])),
     )
 
 

@@ -28,7 +28,7 @@ def write_nifti(case: Case, folder: Path, *_: object) -> list[str]:
     """Returns where the files differ from the case."""
     if not (case.ct or case.structures or case.dose):
         raise InputError("There is no CT, structure or dose to write as NIfTI. Add the files that hold them.")
-    notes = ["The matrix is not written: NIfTI has no place for it."] * bool(case.influence)
+    notes = ["The matrix is not written: NIfTI has no place for it."] if case.influence else []
     common = Sidecar(conversion_software="rtplugin", fractions=case.fractions)
 
     def save(volume: Volume, stem: str, **facts: object) -> None:

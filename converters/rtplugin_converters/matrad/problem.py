@@ -123,7 +123,8 @@ def _why_skipped(structure: Structure, kind: str, above: Sequence[Structure], ca
         return "it is empty"
     voxels = nearest_voxels(structure, case.influence.grid, above) if case.influence else None
     if voxels is not None and not len(voxels):
-        return "it has no voxel on the dose grid" + " outside the structures that outrank it" * bool(above)
+        where = " outside the structures that outrank it" if above else ""
+        return f"it has no voxel on the dose grid{where}"
     return ""
 
 

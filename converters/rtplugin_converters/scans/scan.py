@@ -9,6 +9,7 @@ from enum import StrEnum
 import numpy as np
 
 from rtplugin_converters.geometry import Floats
+from rtplugin_converters.part import counted
 
 OFF_AXIS_MM = 2.0  # a scan that passes the axis by more is not a central one
 FEWEST_POINTS = 8
@@ -107,7 +108,7 @@ class Block:
             raise ValueError(f"{key} is missing")
         words = self.keys[key].replace("*", " ").split()
         if len(words) != count or not all(map(is_number, words)):
-            raise ValueError(f"{key} must hold {count} number{'s' * (count > 1)}, not {self.keys[key]!r:.40}")
+            raise ValueError(f"{key} must hold {counted(count, 'number')}, not {self.keys[key]!r:.40}")
         return [number(word) for word in words]
 
     def number(self, key: str, default: float | None = None) -> float:
