@@ -18,7 +18,7 @@ from rtplugin.evaluation.dvh import cumulative_percent, levels_past
 from rtplugin.metrics.dose import Distribution
 from rtplugin.protocol import Protocol
 from rtplugin.protocol.names import name_key
-from rtplugin.report.comparison_report import plan_row
+from rtplugin.report.comparison_report import PLAN_STYLES, plan_row
 from rtplugin.report.content import Block, Cell, LineStyle, Paragraph, Picture, Report, Section, Table, Tone
 from rtplugin.report.figures.canvas import Pixels, pixels_of
 from rtplugin.report.figures.panels import PANELS, show_doses, titled_panels
@@ -32,7 +32,6 @@ MOST_PROTOCOLS = 6  # beyond that, they are taken to be the patients' own
 PERCENTILES = {"min": 0, "q1": 25, "median": 50, "q3": 75, "max": 100}
 
 Curves = dict[str, Floats]  # by structure: volume in percent, by (case, dose level)
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#7b3294", "#c59a00", "#444444")
 _TONES: dict[Verdict, Tone] = {"solved": "good", "not optimal": "warn", "failed": "bad", "crashed": "bad"}
 _CAPTION = (
     "The median of n solved cases that have dose throughout the structure. The dark band holds their middle "
@@ -40,6 +39,7 @@ _CAPTION = (
 )
 _FIGURES = ("method", "objective", "gap", "iterations", "solve_seconds", "fractions")
 _STATISTICS = ("volume_cc", "min_gy", "mean_gy", "max_gy")
+_DELIVERY = ("technique", "machine", "mu", "seconds")
 _ASIDES = ("note", "r50_gy")
 _COUNTS = ("goals", "goals_met", "limits", "limits_met")
 _UNJUDGED = ("goals_undefined", "goals_unchecked", "limits_undefined", "limits_unchecked")
@@ -161,7 +161,7 @@ def _warnings(entries: Sequence[Entry], outcomes: Mapping[str, Outcome]) -> list
 
 def _histograms(cohort: Cohort) -> list[Block]:
     shown = {group: curves for group, curves in cohort.groups.items() if group != ALL} or cohort.groups
-    styles = [LineStyle(colour, dashed=index % 2 == 1) for index, colour in enumerate(_COLOURS[: len(shown)])]
+    styles = PLAN_STYLES[: len(shown)]
     key = [Cell(group, style=style) for group, style in zip(shown, styles, strict=True) if group != ALL]
     names, groups = list(cohort.groups[ALL]), list(zip(shown.values(), styles, strict=True))
     return [
@@ -187,9 +187,7 @@ def _cells(entry: Entry, outcome: Outcome, spellings: Spellings) -> dict[str, ob
     cells: dict[str, object] = {figure: getattr(record, figure) for figure in ("status", *_FIGURES)}
     cells |= {"message": record.explanation, "warnings": " ".join(record.warnings)}
     if record.delivery:
-        cells |= {
-            f"delivery_{key}": record.delivery[key] for key in ("technique", "machine", "mu", "seconds")
-        }
+        cells |= {f"delivery_{key}": getattr(record.delivery, key) for key in _DELIVERY}
     names = spellings.of(entry, record.structures)
     kinds = (("goals", record.goals, record.goal_tally), ("limits", record.limits, record.limit_tally))
     for kind, checks, tally in kinds if names else ():
@@ -245,7 +243,7 @@ def _draw_panel(axes: Axes, levels_gy: Floats, groups: Sequence[tuple[Floats, Li
         percent = spread(curves)
         for low, high, alpha in (("min", "max", 0.13), ("q1", "q3", 0.27)):
             axes.fill_between(levels_gy, percent[low], percent[high], color=style.colour, alpha=alpha, lw=0)
-        axes.plot(levels_gy, percent["median"], "--" if style.dashed else "-", color=style.colour, lw=1.2)
+        axes.plot(levels_gy, percent["median"], style.line, color=style.colour, lw=1.2)
     every = np.vstack([curves for curves, _ in groups])
     right_gy = max(levels_gy[every.max(axis=0) > 0][-1], 0.1 * levels_gy[-1])
     show_doses(axes, levels_gy[every.min(axis=0) > 99.999][-1], right_gy)

@@ -21,14 +21,13 @@ from rtplugin.results.record import Record
 from rtplugin_converters.part import counted
 
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#7b3294", "#c59a00", "#444444")
-_STYLES = [LineStyle(colour, dashed=index % 2 == 1) for index, colour in enumerate(_COLOURS)]
+PLAN_STYLES = [LineStyle(colour, dashed=index % 2 == 1) for index, colour in enumerate(_COLOURS)]
 _SOLVER_FIGURES: dict[str, Callable[[Record], str | None]] = {
     "Objective": lambda record: None if record.objective is None else f"{record.objective:.7g}",
     "Relative gap": lambda record: "not proved" if record.gap is None else f"{record.gap:.1e}",
     "Iterations": lambda record: str(record.iterations),
     "Time": lambda record: f"{record.solve_seconds:.1f} s",
 }
-_DELIVERY_FIGURES = {"technique": "Technique", "machine": "Machine", "mu": "MU", "seconds": "Time (s)"}
 
 
 def comparison_report(results: Sequence[StoredResult], cautions: Sequence[str]) -> Report:
@@ -77,7 +76,7 @@ def plan_row(result: StoredResult) -> list[str]:
 
 
 def _mark(index: int, name: str = "") -> Cell:
-    return Cell(f"{ascii_uppercase[index]} {name}".strip(), style=_STYLES[index])
+    return Cell(f"{ascii_uppercase[index]} {name}".strip(), style=PLAN_STYLES[index])
 
 
 def _plans(results: Sequence[StoredResult]) -> Table:
@@ -103,7 +102,7 @@ def _checks(results: Sequence[StoredResult], letters: str) -> list[Block]:
 
 def _histograms(results: Sequence[StoredResult], labels: Sequence[str]) -> list[Block]:
     key = [_mark(index, result.name) for index, result in enumerate(results) if result.histograms]
-    plans = [(result.histograms, style) for result, style in zip(results, _STYLES, strict=False)]
+    plans = [(result.histograms, style) for result, style in zip(results, PLAN_STYLES, strict=False)]
     caption = "Cumulative; one panel per structure."
     if any(dose.unknown_cc for result in results for dose in result.histograms.values()):
         caption += UNKNOWN_CURVES
@@ -137,17 +136,12 @@ def _indices(results: Sequence[StoredResult], labels: Sequence[str]) -> Section:
 
 
 def _delivery(results: Sequence[StoredResult]) -> list[Block]:
-    def cell(key: str, value: object) -> Cell:
-        if isinstance(value, int | float):
-            return Cell(f"{value:,.0f}")
-        return Cell(str(value).replace("_", " ") if key == "technique" else str(value)) if value else NOTHING
-
-    rows = [
-        (_mark(index), *(cell(key, delivery.get(key)) for key in _DELIVERY_FIGURES))
-        for index, result in enumerate(results)
-        if (delivery := result.record.delivery)
-    ]
-    table = Table(("Plan", *_DELIVERY_FIGURES.values()), rows, numeric=(3, 4))
+    rows = []
+    for index, result in enumerate(results):
+        if leaves := result.record.delivery:
+            names = Cell(leaves.technique.replace("_", " ")), Cell(leaves.machine)
+            rows.append((_mark(index), *names, Cell(f"{leaves.mu:,.0f}"), Cell(f"{leaves.seconds:,.0f}")))
+    table = Table(("Plan", "Technique", "Machine", "MU", "Time (s)"), rows, numeric=(3, 4))
     note = "For one fraction. The objectives and gaps of these plans are those of their ideal fluences."
     return [table, Paragraph(note, "muted")] if rows else []
 

@@ -36,6 +36,11 @@ class LineStyle:
     colour: str
     dashed: bool = False
 
+    @property
+    def line(self) -> str:
+        """In matplotlib's notation."""
+        return "--" if self.dashed else "-"
+
 
 @dataclass(frozen=True)
 class Cell:

@@ -72,6 +72,16 @@ class StoredCheck:
         return None if self.least is None else Span(self.least, math.inf if self.most is None else self.most)
 
 
+@dataclass(frozen=True)
+class StoredDelivery:
+    technique: str
+    machine: str
+    mu: float
+    seconds: float
+    beams: Sequence[Json] = ()
+    ideal_goals: Sequence[float | None] = ()
+
+
 @dataclass(frozen=True, kw_only=True)
 class Record:
     """Keys that are not listed here are passed over, as a later release may have added them."""
@@ -103,7 +113,7 @@ class Record:
     versions: dict[str, str]
     files: list[str] = field(default_factory=list)
     indices: dict[str, Indices] = field(default_factory=dict)
-    delivery: Json | None = None
+    delivery: StoredDelivery | None = None
     correction: list[float] = field(default_factory=list)
 
     @property
@@ -197,16 +207,14 @@ def _solve(plan: Plan) -> Json:
     }
 
 
-def _delivery(delivery: Delivery, ideal: Plan | None) -> Json:
+def _delivery(delivery: Delivery, ideal: Plan | None) -> StoredDelivery:
     each = zip(delivery.beams, delivery.control_points, delivery.beam_seconds, strict=True)
-    return {
-        **{key: getattr(delivery, key) for key in ("technique", "machine", "mu", "seconds")},
-        "beams": [
-            {"number": number, "mu": beam.mu, "control_points": points, "seconds": seconds}
-            for number, (beam, points, seconds) in enumerate(each, 1)
-        ],
-        "ideal_goals": [goal.value for goal in ideal.goals] if ideal else [],
-    }
+    beams = [
+        {"number": number, "mu": beam.mu, "control_points": points, "seconds": seconds}
+        for number, (beam, points, seconds) in enumerate(each, 1)
+    ]
+    goals = [goal.value for goal in ideal.goals] if ideal else []
+    return StoredDelivery(delivery.technique, delivery.machine, delivery.mu, delivery.seconds, beams, goals)
 
 
 def _no_solve(given: Evaluation) -> Json:

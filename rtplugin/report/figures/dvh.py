@@ -30,8 +30,8 @@ def draw_dvh(assessment: Assessment, styles: Mapping[str, LineStyle]) -> Pixels:
             low, high = (least_percent(edge, levels_gy) for edge in entry.band)
             axes.fill_between(levels_gy, low, high, color=style.colour, alpha=0.25, lw=0)
         shown = slice((percent > 0).sum() + 1)
-        line = "--" if style.dashed else "-"
-        axes.plot(levels_gy[shown], percent[shown], line, color=style.colour, lw=1.8 if entry.target else 1.3)
+        width = 1.8 if entry.target else 1.3
+        axes.plot(levels_gy[shown], percent[shown], style.line, color=style.colour, lw=width)
     markers = markers_of(assessment, levels_gy[-1])
     for marker in markers:
         colour = styles[marker.check.structure].colour

@@ -28,13 +28,7 @@ def draw_overlay(
             # A bin's volume is half spent at its middle.
             percent = 100 * (1 - (dose.volumes_cc.cumsum() - dose.volumes_cc / 2) / dose.volume_cc)
             dose_gy = np.r_[0, dose.min_gy, dose.dose_gy, dose.max_gy]
-            axes.plot(
-                dose_gy,
-                np.r_[100, 100, percent, 0],
-                "--" if style.dashed else "-",
-                color=style.colour,
-                lw=1.2,
-            )
+            axes.plot(dose_gy, np.r_[100, 100, percent, 0], style.line, color=style.colour, lw=1.2)
         doses = [dose for dose, _ in curves]
         show_doses(axes, min(dose.min_gy for dose in doses), max(dose.max_gy for dose in doses) or 1.0)
     return pixels_of(figure)

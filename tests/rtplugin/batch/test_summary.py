@@ -11,7 +11,7 @@ from rtplugin.batch.work import Done, Failure
 from rtplugin.metrics.dose import Distribution
 from rtplugin.protocol import parse_protocol
 from rtplugin.results.dvh_csv import StoredResult, read_result, write_dvh_csv
-from rtplugin.results.record import Statistics, record_of, write_record
+from rtplugin.results.record import Statistics, StoredDelivery, record_of, write_record
 from tests.rtplugin.batch.cohorts import PROTOCOL, small_case, table_in
 from tests.rtplugin.methods.tiny import plan_for
 
@@ -39,7 +39,8 @@ def summarised(tmp_path_factory):
         write_dvh_csv(plan.assessment, folder / "dvh.csv")
         entries.append(Entry(name, (), (), parse_protocol(protocol), protocol_name))
         outcomes[name] = Done(read_result(folder, name), Stamp("", ""))
-    for name, change in {"stopped": {"status": "time_limit"}, "b": {"delivery": LEAVES}}.items():
+    changes = {"stopped": {"status": "time_limit"}, "b": {"delivery": StoredDelivery(**LEAVES)}}
+    for name, change in changes.items():
         result = outcomes[name].result
         outcomes[name] = Done(replace(result, record=replace(result.record, **change)), Stamp("", ""))
     for name, content in summary_files(entries, outcomes).items():
