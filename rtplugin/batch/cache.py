@@ -18,12 +18,8 @@ from rtplugin_converters.errors import InputError
 from rtplugin_converters.read import sha256
 
 FORMAT_VERSION = 1
-CACHE, SUMMARY, COHORT_DVH, REPORT = OWN_FILES = (
-    "batch.json",
-    "summary.csv",
-    "cohort_dvh.csv",
-    "report.html",
-)
+OWN_FILES = ("batch.json", "summary.csv", "cohort_dvh.csv", "report.html")
+CACHE, SUMMARY, COHORT_DVH, REPORT = OWN_FILES
 
 
 @dataclass(frozen=True)

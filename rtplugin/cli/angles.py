@@ -7,32 +7,19 @@ from typing import Annotated
 import typer
 
 import rtplugin
-from rtplugin.cli.options import (
-    BeamDoses,
-    CtPlanes,
-    DoseBits,
-    Inputs,
-    Output,
-    Overwrite,
-    ProtocolFile,
-    SearchTimeLimit,
-    Select,
-    Threads,
-    Tolerance,
-    protocol_apart,
-)
+from rtplugin.cli import options
 
 SEARCH_HELP = "exchange, random, or one of Valente's: SA, ASA, SD, HM, AHM, SASD, ASASD."
 WRITING = 1.5  # times as long as loading the libraries and the case, which gauges the machine and the case
 
 
 def angles(
-    paths: Inputs,
-    output: Output,
+    paths: options.Inputs,
+    output: options.Output,
     beams: Annotated[int, typer.Option(metavar="N", min=1, help="How many beams to choose.")],
-    protocol_file: ProtocolFile = None,
+    protocol_file: options.ProtocolFile = None,
     search: Annotated[str, typer.Option(metavar="NAME", help=SEARCH_HELP)] = "exchange",
-    time_limit: SearchTimeLimit = None,
+    time_limit: options.SearchTimeLimit = None,
     evaluations: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="Stop after this many sets, for a repeatable run.")
     ] = None,
@@ -43,13 +30,13 @@ def angles(
     uniform_steps: Annotated[
         bool, typer.Option("--uniform-steps", help="Anneal with uniform steps, not normal ones.")
     ] = False,
-    tolerance: Tolerance = 1e-6,
-    threads: Threads = None,
-    overwrite: Overwrite = False,
-    select: Select = None,
-    dose_bits: DoseBits = 16,
-    ct_planes: CtPlanes = False,
-    beam_doses: BeamDoses = False,
+    tolerance: options.Tolerance = 1e-6,
+    threads: options.Threads = None,
+    overwrite: options.Overwrite = False,
+    select: options.Select = None,
+    dose_bits: options.DoseBits = 16,
+    ct_planes: options.CtPlanes = False,
+    beam_doses: options.BeamDoses = False,
 ) -> None:
     """Search for gantry angles, or for the best beams of a given matrix, then plan with them.
 
@@ -60,7 +47,7 @@ def angles(
     from rtplugin.cli.steps import deliver, read
     from rtplugin.output.export import Export
 
-    paths, protocol_file = protocol_apart(paths, protocol_file)
+    paths, protocol_file = options.protocol_apart(paths, protocol_file)
     if protocol_file is None:
         raise typer.BadParameter("give the protocol to plan by.", param_hint="'--protocol' / '-p'")
     protocol = rtplugin.load_protocol(protocol_file)

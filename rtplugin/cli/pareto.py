@@ -8,36 +8,24 @@ from typing import Annotated
 import typer
 
 import rtplugin
+from rtplugin.cli import options
 from rtplugin.cli.console import say, tabulate, warn
 from rtplugin.cli.failures import NOT_OPTIMAL
-from rtplugin.cli.options import (
-    BeamDoses,
-    CtPlanes,
-    DoseBits,
-    Inputs,
-    Output,
-    Overwrite,
-    ProtocolFile,
-    Select,
-    Threads,
-    TimeLimit,
-    protocol_apart,
-)
 from rtplugin_converters.errors import InputError
 
 
 def pareto(
-    paths: Inputs,
-    output: Output,
-    protocol_file: ProtocolFile = None,
+    paths: options.Inputs,
+    output: options.Output,
+    protocol_file: options.ProtocolFile = None,
     plans: Annotated[int | None, typer.Option(metavar="N", min=2, help="Stop after this many plans.")] = None,
     error: Annotated[
         float | None, typer.Option(metavar="SHARE", help="Stop at this proved error; by default 0.05.")
     ] = None,
-    time_limit: TimeLimit = None,
-    threads: Threads = None,
-    overwrite: Overwrite = False,
-    select: Select = None,
+    time_limit: options.TimeLimit = None,
+    threads: options.Threads = None,
+    overwrite: options.Overwrite = False,
+    select: options.Select = None,
 ) -> None:
     """Trade two to eight objectives off, and write a page on which to slide between the plans.
 
@@ -49,7 +37,7 @@ def pareto(
     from rtplugin.protocol import as_protocol
     from rtplugin.results.record import PARETO
 
-    paths, protocol_file = protocol_apart(paths, protocol_file)
+    paths, protocol_file = options.protocol_apart(paths, protocol_file)
     if protocol_file is None:
         raise typer.BadParameter("give the protocol with the objectives.", param_hint="'--protocol' / '-p'")
     protocol = trade_off(as_protocol(protocol_file))
@@ -95,18 +83,18 @@ def pareto(
 def mix(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder that `rtplugin pareto` wrote.")],
     shares: Annotated[list[str], typer.Argument(metavar="PLAN=SHARE", help="As its page shows them.")],
-    output: Output,
+    output: options.Output,
     study: Annotated[
         list[Path] | None,
         typer.Option(
             metavar="PATH", help="The DICOM that was planned on, for the patient's identity. May be repeated."
         ),
     ] = None,
-    select: Select = None,
-    overwrite: Overwrite = False,
-    dose_bits: DoseBits = 16,
-    ct_planes: CtPlanes = False,
-    beam_doses: BeamDoses = False,
+    select: options.Select = None,
+    overwrite: options.Overwrite = False,
+    dose_bits: options.DoseBits = 16,
+    ct_planes: options.CtPlanes = False,
+    beam_doses: options.BeamDoses = False,
 ) -> None:
     """Export a mix of a Pareto surface's plans as an ordinary result."""
     from rtplugin.cli.progress import stage

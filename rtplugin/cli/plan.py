@@ -6,38 +6,24 @@ from typing import Annotated
 import typer
 
 import rtplugin
+from rtplugin.cli import options
 from rtplugin.cli.console import say
-from rtplugin.cli.options import (
-    BeamDoses,
-    CtPlanes,
-    DoseBits,
-    Inputs,
-    Output,
-    Overwrite,
-    ProtocolFile,
-    Select,
-    Threads,
-    TimeLimit,
-    Tolerance,
-    WarmStart,
-    protocol_apart,
-)
 from rtplugin_converters.errors import InputError
 
 
 def plan(
-    paths: Inputs,
-    output: Output,
-    protocol_file: ProtocolFile = None,
-    tolerance: Tolerance = 1e-6,
-    time_limit: TimeLimit = None,
-    threads: Threads = None,
-    overwrite: Overwrite = False,
-    warm_start: WarmStart = None,
-    select: Select = None,
-    dose_bits: DoseBits = 16,
-    ct_planes: CtPlanes = False,
-    beam_doses: BeamDoses = False,
+    paths: options.Inputs,
+    output: options.Output,
+    protocol_file: options.ProtocolFile = None,
+    tolerance: options.Tolerance = 1e-6,
+    time_limit: options.TimeLimit = None,
+    threads: options.Threads = None,
+    overwrite: options.Overwrite = False,
+    warm_start: options.WarmStart = None,
+    select: options.Select = None,
+    dose_bits: options.DoseBits = 16,
+    ct_planes: options.CtPlanes = False,
+    beam_doses: options.BeamDoses = False,
     wishlist: Annotated[
         bool, typer.Option("--wishlist", help="Solve the input's stored priorities, not its weights.")
     ] = False,
@@ -54,7 +40,7 @@ def plan(
     from rtplugin.output.export import Export
     from rtplugin.output.weighted_sum import require_weighted_sum
 
-    paths, protocol_file = protocol_apart(paths, protocol_file)
+    paths, protocol_file = options.protocol_apart(paths, protocol_file)
     protocol = rtplugin.load_protocol(protocol_file) if protocol_file else None
     if wishlist and protocol:
         raise InputError("--wishlist solves the input's own problem. Leave it out, or the protocol.")
@@ -76,7 +62,7 @@ def plan(
     deliver(result, output, overwrite, export, trots)
 
 
-def demo(output: Output = Path("rtplugin-demo"), overwrite: Overwrite = False) -> None:
+def demo(output: options.Output = Path("rtplugin-demo"), overwrite: options.Overwrite = False) -> None:
     """Plan the bundled sample phantom."""
     sample = sample_folder()
     plan([sample / "dicom", sample / "dij.mat"], output, sample / "protocol.toml", overwrite=overwrite)

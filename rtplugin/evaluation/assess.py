@@ -99,7 +99,9 @@ def assess(
         )
     requested = frozenset(region.request.name for region in regions)
     assessment = Assessment(image, tuple(entries), goals, limits, is_sampled, requested)
-    return assessment, warnings + (dose_warnings(assessment, checked) if advises else [])
+    if advises:
+        warnings += _hot_spot(assessment) + _runaway(assessment, checked) + _cold_spots(checked)
+    return assessment, warnings
 
 
 def check(entry: StructureDose, criterion: Criterion, *, robust: bool = False) -> Check:
@@ -128,10 +130,6 @@ def check(entry: StructureDose, criterion: Criterion, *, robust: bool = False) -
 def is_met(criterion: Criterion, value: float) -> bool:
     """Never if the value is undefined."""
     return criterion.excess(value) <= ROUNDING * max(criterion.bound, 1.0)
-
-
-def dose_warnings(assessment: Assessment, requested: Requested) -> list[str]:
-    return _hot_spot(assessment) + _runaway(assessment, requested) + _cold_spots(requested)
 
 
 def _hot_spot(assessment: Assessment) -> list[str]:

@@ -1,7 +1,7 @@
 """A dose as Python users see it, whoever planned it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 from os import PathLike
@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from rtplugin.evaluation.assessment import Assessment, Check, StructureDose, Tally, Unchecked
 from rtplugin.evaluation.dvh import Dvh, cumulative_percent, dose_levels_gy, least_percent, most_percent
-from rtplugin.metrics.base import Span
 from rtplugin.metrics.indices import IsodoseIndex, TargetDose
 from rtplugin.protocol import Protocol
 from rtplugin.protocol.criteria import parse_quantity
@@ -37,8 +36,7 @@ class Goal(NamedTuple):
 class Goals(tuple[Goal, ...]):
     """Shows as a table, in a terminal and in a notebook."""
 
-    _spans: Mapping[tuple[str, str], Span] = {}  # by structure and goal
-    _unchecked: Sequence[Unchecked] = ()
+    _rows: list[tuple[str, ...]]
 
     @classmethod
     def of(cls, checks: Sequence[Check], unchecked: Sequence[Unchecked]) -> "Goals":
@@ -46,34 +44,34 @@ class Goals(tuple[Goal, ...]):
             Goal(c.structure, c.criterion.text, float(c.value), bool(c.met), c.criterion.metric.unit, c.worst)
             for c in checks
         )
-        goals._spans = {(c.structure, c.criterion.text): c.span for c in checks if c.span}
-        goals._unchecked = unchecked
+        goals._rows = [("Structure", "Goal", "Value", "Result"), *map(_row, checks)]
+        goals._rows += [(each.structure, each.criterion, "", "not checked") for each in unchecked]
         return goals
 
     def __repr__(self) -> str:
-        rows = self._rows()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        widths = [max(map(len, column)) for column in zip(*self._rows, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in self._rows)
 
     def _repr_html_(self) -> str:
         def line(tag: str, row: Sequence[str]) -> str:
             return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
 
-        header, *rows = self._rows()
+        header, *rows = self._rows
         body = "".join(line("td", row) for row in rows)
         # These classes keep a notebook from reading a name with dollars as a formula.
         return f'<table class="tex2jax_ignore mathjax_ignore">{line("th", header)}{body}</table>'
 
-    def _rows(self) -> list[tuple[str, ...]]:
-        def value(goal: Goal) -> str:
-            worst = "" if goal.worst is None else f" (worst case {goal.worst:.2f})"
-            if span := self._spans.get((goal.structure, goal.goal)):
-                return span.shown(goal.unit)
-            return "undefined" if math.isnan(goal.value) else f"{goal.value:.2f} {goal.unit}{worst}"
 
-        rows = [(each.structure, each.goal, value(each), "met" if each.met else "NOT MET") for each in self]
-        rows += [(each.structure, each.criterion, "", "not checked") for each in self._unchecked]
-        return [("Structure", "Goal", "Value", "Result"), *rows]
+def _row(check: Check) -> tuple[str, ...]:
+    unit = check.criterion.metric.unit
+    if check.span:
+        value = check.span.shown(unit)
+    elif math.isnan(check.value):
+        value = "undefined"
+    else:
+        worst = "" if check.worst is None else f" (worst case {check.worst:.2f})"
+        value = f"{check.value:.2f} {unit}{worst}"
+    return check.structure, check.criterion.text, value, "met" if check.met else "NOT MET"
 
 
 class Calculation(NamedTuple):

@@ -3,7 +3,7 @@
 from rtplugin.evaluation.assessment import Assessment, Check
 from rtplugin.metrics.statistics import Mean
 from rtplugin.report.checks import amount
-from rtplugin.report.content import Block, Cell, Paragraph, Picture, Section, Table
+from rtplugin.report.content import Cell, Paragraph, Picture, Section, Table
 from rtplugin.report.figures.leaves import draw_leaves
 from rtplugin.results.delivery import Delivery
 from rtplugin.results.result import Plan
@@ -18,27 +18,16 @@ def delivery_section(plan: Plan) -> Section:
     caption = (
         "The leaves when half of each beam's MU are given, seen from the source, in mm at the isocentre."
     )
-    blocks: list[Block] = [
-        Paragraph(delivery.sentence),
-        _beams(delivery),
-        _doses(plan.ideal.assessment, plan.assessment),
-    ]
-    return Section("Delivery", [*blocks, *(Picture(pixels, "") for pixels in first), Picture(last, caption)])
+    tables = [_beams(delivery), _doses(plan.ideal.assessment, plan.assessment)]
+    pictures = [*(Picture(pixels, "") for pixels in first), Picture(last, caption)]
+    return Section("Delivery", [Paragraph(delivery.sentence), *tables, *pictures])
 
 
 def _beams(delivery: Delivery) -> Table:
+    each = zip(delivery.beams, delivery.beam_seconds, delivery.control_points, strict=True)
     rows = [
-        (
-            f"{number}",
-            _gantry(beam),
-            f"{beam.couch_deg:g}°",
-            f"{beam.mu:.1f}",
-            f"{time:.0f} s",
-            f"{count}",
-        )
-        for number, (beam, time, count) in enumerate(
-            zip(delivery.beams, delivery.beam_seconds, delivery.control_points, strict=True), 1
-        )
+        (f"{number}", _gantry(beam), f"{beam.couch_deg:g}°", f"{beam.mu:.1f}", f"{time:.0f} s", f"{count}")
+        for number, (beam, time, count) in enumerate(each, 1)
     ]
     header = ["Beam", "Gantry", "Couch", "MU", "Time", "Control points"]
     return Table(header, [[*map(Cell, row)] for row in rows], range(1, len(header)))
@@ -53,21 +42,14 @@ def _gantry(beam: TreatmentBeam) -> str:
 
 def _doses(ideal: Assessment, delivered: Assessment) -> Table:
     def value(check: Check) -> Cell:
-        return Cell(
-            f"{amount(check, check.value)} {'✓' if check.met else '✗'}", "good" if check.met else "bad"
-        )
+        text = amount(check, check.value)
+        return Cell(f"{text} ✓", "good") if check.met else Cell(f"{text} ✗", "bad")
 
     rows = [
         [Cell(new.structure), Cell(new.criterion.text), value(old), value(new)]
         for old, new in zip((*ideal.goals, *ideal.limits), (*delivered.goals, *delivered.limits), strict=True)
     ]
-    rows += [
-        [
-            *map(
-                Cell,
-                (new.label, "Dmean", *(Mean().span(each.distribution).shown("Gy") for each in (old, new))),
-            )
-        ]
-        for old, new in zip(ideal.structures, delivered.structures, strict=True)
-    ]
+    for before, after in zip(ideal.structures, delivered.structures, strict=True):
+        means = [Cell(Mean().span(each.distribution).shown("Gy")) for each in (before, after)]
+        rows.append([Cell(after.label), Cell("Dmean"), *means])
     return Table(["Structure", "Goal, limit or metric", "Ideal", "Delivered"], rows, (2, 3))

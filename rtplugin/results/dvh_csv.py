@@ -51,9 +51,8 @@ class StoredResult:
 
 def read_result(folder: Path, name: str) -> StoredResult:
     record = read_record(folder)
-    return StoredResult(
-        name, record, _read_histograms(folder / "dvh.csv", record) if record.structures else {}
-    )
+    histograms = _read_histograms(folder / "dvh.csv", record) if record.structures else {}
+    return StoredResult(name, record, histograms)
 
 
 def _read_histograms(path: Path, record: Record) -> dict[str, Distribution]:

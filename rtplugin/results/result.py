@@ -181,15 +181,12 @@ class Plan(Evaluation):
     @property
     def unpursued_goals(self) -> str:
         """A sentence for the verdict, lest "optimal" be read as the best that could be done for the goals."""
-        goals = self.assessment.goals if self.assessment else ()
-        if goals and not self.protocol.pursues_goals:
-            return (
-                f"`{self.method}` only checks goals. A protocol of goals alone, with no method, pursues them."
-            )
-        names = "; ".join(
-            f"{c.structure} {c.criterion.text}" for c in goals if not c.criterion.metric.is_pursued
-        )
-        return f"No method pursues these goals, so they were only checked: {names}." if names else ""
+        if self.protocol.pursues_goals or not self.goals:
+            goals = self.assessment.goals if self.assessment else ()
+            names = [f"{c.structure} {c.criterion.text}" for c in goals if not c.criterion.metric.is_pursued]
+            listed = "; ".join(names)
+            return f"No method pursues these goals, so they were only checked: {listed}." if names else ""
+        return f"`{self.method}` only checks goals. A protocol of goals alone, with no method, pursues them."
 
     @property
     def _headline(self) -> str:

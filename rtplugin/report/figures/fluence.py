@@ -81,6 +81,6 @@ def _draw_map(axes: Axes, beam: FluenceMap, colours: ScalarMappable, reach_mm: f
 
 
 def _usual_distance_mm(centres_mm: Floats) -> float:
-    return (
-        float(np.median(KDTree(centres_mm).query(centres_mm, k=2)[0][:, 1])) if len(centres_mm) > 1 else 5.0
-    )
+    if len(centres_mm) < 2:
+        return 5.0
+    return float(np.median(KDTree(centres_mm).query(centres_mm, k=2)[0][:, 1]))

@@ -25,10 +25,8 @@ def draw_leaves(beams: Sequence[TreatmentBeam]) -> list[Pixels]:
         figure = new_figure(rows * (_SIDE + 0.45))
         for index, beam in enumerate(some):
             row, column = divmod(index, _COLUMNS)
-            axes = add_axes(
-                figure, (0.4 + column * _CELL, (rows - 1 - row) * (_SIDE + 0.45) + 0.2, _SIDE, _SIDE)
-            )
-            _draw(axes, first + index + 1, beam, reach_mm)
+            box = (0.4 + column * _CELL, (rows - 1 - row) * (_SIDE + 0.45) + 0.2, _SIDE, _SIDE)
+            _draw(add_axes(figure, box), first + index + 1, beam, reach_mm)
         pictures.append(pixels_of(figure))
     return pictures
 
@@ -41,17 +39,10 @@ def _draw(axes: Axes, number: int, beam: TreatmentBeam, reach_mm: float) -> None
     add_title(axes, f"Beam {number} · {gantry_deg:.4g}°")
     ends_mm = points.boundaries_mm.clip(*beam.y_jaws_mm)
     pairs = [pair for pair in zip(*leaves_mm, ends_mm, ends_mm[1:], strict=False) if pair[3] > pair[2]]
-    for colour, spans in [
-        (
-            RULE,
-            [
-                (a, b, low, high)
-                for left, right, low, high in pairs
-                for a, b in ((first_mm, left), (right, last_mm))
-            ],
-        ),
-        ("#f2b705", pairs),
-    ]:
+    leaves = []
+    for left, right, low, high in pairs:
+        leaves += [(first_mm, left, low, high), (right, last_mm, low, high)]
+    for colour, spans in ((RULE, leaves), ("#f2b705", pairs)):
         boxes = [[(a, low), (b, low), (b, high), (a, high)] for a, b, low, high in spans]
         axes.add_collection(PolyCollection(boxes, facecolors=colour, edgecolors=INK["muted"], lw=0.2))
     axes.set(xlim=(-reach_mm, reach_mm), ylim=(-reach_mm, reach_mm))
