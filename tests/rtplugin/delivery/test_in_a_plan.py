@@ -50,6 +50,8 @@ def test_the_result_is_that_of_the_leaves_and_says_what_was_proved(tmp_path, mon
     assert again.metric("PTV", "D95%") == pytest.approx(plan.metric("PTV", "D95%"), rel=1e-3)
     assert [goal.reached for goal in plan.wishlist] == pytest.approx([goal.value for goal in plan.goals])
     assert holds(plan) and plan.status == "optimal" and "are not proved optimal" in plan.explanation
+    assert plan.ideal.delivery is None and plan.ideal.ideal is None
+    assert record["delivery"]["ideal_goals"] == [goal.value for goal in plan.ideal.goals]
     assert rtplan.ApprovalStatus == "UNAPPROVED" and "MU of a generic beam" in rtplan.RTPlanDescription
     page = (tmp_path / "out/report.html").read_text()
     assert (
