@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from rtplugin_converters.case import Case, Structure
-from rtplugin_converters.geometry import Floats, Grid, Mask, Volume
+from rtplugin_converters.geometry import Grid, Mask, Volume
 from rtplugin_converters.part import role_of
+from rtplugin_solver.arrays import Flags
 
 BONE_HU, LESION_HU = 700, 30
 LUNG_LESION_MM = (85.0, -10.0, 66.0)  # in the healthy lung of the NSCLC-Radiomics patient
@@ -18,17 +19,17 @@ class Space:
         self.grid = grid
         self.z, self.y, self.x = np.meshgrid(grid.z_mm, grid.y_mm, grid.x_mm, indexing="ij", sparse=True)
 
-    def ellipsoid(self, centre_mm: tuple[float, ...], radii_mm: tuple[float, ...] | float) -> Floats:
+    def ellipsoid(self, centre_mm: tuple[float, ...], radii_mm: tuple[float, ...] | float) -> Flags:
         parts = zip((self.x, self.y, self.z), centre_mm, np.broadcast_to(radii_mm, 3), strict=True)
         return sum(((axis - centre) / radius) ** 2 for axis, centre, radius in parts) <= 1  # type: ignore
 
-    def structures(self, masks: Mapping[str, Floats]) -> tuple[Structure, ...]:
+    def structures(self, masks: Mapping[str, Flags]) -> tuple[Structure, ...]:
         return tuple(
             Structure(name, number, Mask(self.grid, np.flatnonzero(mask)), role_of(name, None))
             for number, (name, mask) in enumerate(masks.items(), 1000)
         )
 
-    def case(self, masks: Mapping[str, Floats], is_bone: Floats) -> Case:
+    def case(self, masks: Mapping[str, Flags], is_bone: Flags) -> Case:
         hounsfield = np.where(masks["Body"], np.where(is_bone, BONE_HU, 0), -1000).astype(np.int16)
         return Case(self.structures(masks), ct=Volume(self.grid, hounsfield), patient_position="HFS")
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from rtplugin.delivery.restoration import Restoration
 
 import rtplugin
-from rtplugin.delivery.restoration import Restoration
 from rtplugin.delivery.step_and_shoot import StepAndShoot
 from rtplugin.methods.task import Task
 from rtplugin.report.plan_report import plan_report
@@ -50,6 +50,8 @@ def test_the_result_is_that_of_the_leaves_and_says_what_was_proved(tmp_path, mon
     assert again.metric("PTV", "D95%") == pytest.approx(plan.metric("PTV", "D95%"), rel=1e-3)
     assert [goal.reached for goal in plan.wishlist] == pytest.approx([goal.value for goal in plan.goals])
     assert holds(plan) and plan.status == "optimal" and "are not proved optimal" in plan.explanation
+    assert plan.ideal.delivery is None and plan.ideal.ideal is None
+    assert record["delivery"]["ideal_goals"] == [goal.value for goal in plan.ideal.goals]
     assert rtplan.ApprovalStatus == "UNAPPROVED" and "MU of a generic beam" in rtplan.RTPlanDescription
     page = (tmp_path / "out/report.html").read_text()
     assert (
@@ -83,7 +85,7 @@ def test_the_last_rank_gives_way_to_a_goal_that_the_first_rounds_lose(monkeypatc
         "Body": {"goals": ["Dmean <= 5.2 Gy"]},
     }
     plan = rtplugin.optimize(phantom(), asked, tolerance=1e-3, threads=1)
-    assert [goal.met for goal in plan.delivery.ideal.goals] == [True] * 3
+    assert [goal.met for goal in plan.ideal.goals] == [True] * 3
     assert [goal.met for goal in plan.goals] == [True, True, False]
 
 
@@ -129,7 +131,7 @@ def test_an_organ_that_is_missed_anyway_costs_no_higher_goal():
         "Parotid": {"goals": "Dmean <= 3 Gy"},
     }
     plan = rtplugin.optimize(case, asked, threads=1)
-    assert [goal.met for goal in plan.delivery.ideal.goals] == [True, True, True, False]
+    assert [goal.met for goal in plan.ideal.goals] == [True, True, True, False]
     assert [goal.met for goal in plan.goals] == [True, True, True, False]
 
 
@@ -179,7 +181,7 @@ def test_a_limit_that_the_leaves_break_is_said_to_be_broken(monkeypatch):
         "Body": {"objectives": [{"minimize": "Dmean"}]},
     }
     plan = rtplugin.optimize(phantom(), asked, tolerance=1e-3, threads=1)
-    assert all(check.met for check in plan.delivery.ideal.limits)
+    assert all(check.met for check in plan.ideal.limits)
     assert [check.met for check in plan.assessment.limits] == [False, True]
     assert not plan.is_solved and "breaks these limits: PTV Dmin >= 49.6 Gy." in plan.explanation
     assert plan_report(plan).verdict.tone == "bad"
