@@ -7,6 +7,7 @@ from pathlib import Path
 
 import h5py
 
+from rtplugin.delivery.arcs import SECTOR_DEG
 from rtplugin.dose_engine.geometry import set_up
 from rtplugin.protocol import Protocol
 from rtplugin_converters.case import Case
@@ -31,8 +32,9 @@ def beams_estimate(case: Case, protocol: Protocol) -> float:
         return 0.0
     geometry = set_up(case, protocol, protocol.beams)
     entries, beamlets = geometry.matrix_size(protocol.beams.aims)
-    if protocol.delivery:  # the leaves get a second, wider matrix, and arcs one with four times the angles
-        entries *= 7 if protocol.beams.arcs else 2.5
+    if protocol.delivery:  # the leaves get a second, wider matrix, and each arc one with many more angles
+        sectors = sum(abs(arc.turn_deg) for arc in protocol.beams.arcs) / SECTOR_DEG
+        entries *= max(1.75 * sectors / len(protocol.beams.aims), 2.5)
     return ENTRY_BYTES * entries + PAIR_BYTES * beamlets**2 + VOXEL_BYTES * geometry.empty.grid.size
 
 

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from rtplugin.delivery.field import Field, fields_of
 from rtplugin.delivery.linac import Linac
-from rtplugin.delivery.technique import Modulated
+from rtplugin.delivery.technique import ABOVE_LEAST, Modulated
 from rtplugin.delivery.vmat import Rotation, gantry_angles
 from rtplugin.dose_engine.final import DeliveredDose
 from rtplugin.dose_engine.geometry import Geometry
@@ -44,7 +44,15 @@ class Arcs(Linac):
             )
         self.engine, self.arcs = self.geometry.engine, self.geometry.engine.setup.arcs
         turn_deg = sum(abs(arc.turn_deg) for arc in self.arcs)
-        least_seconds = turn_deg / self.machine.gantry_deg_per_second
+        least_mu = ABOVE_LEAST**2 * self.machine.least_mu_per_deg * turn_deg
+        if (setup.max_mu or math.inf) < least_mu:
+            raise InputError(
+                f"{source}: the arcs need {math.ceil(least_mu)} MU, at the machine's least of "
+                f"{self.machine.least_mu_per_deg:g} for each degree. Raise `max_mu`, or shorten them."
+            )
+        least_seconds = max(
+            turn_deg / self.machine.gantry_deg_per_second, 60 * least_mu / self.machine.mu_per_minute
+        )
         self.seconds = setup.max_seconds or max(USUAL_SECONDS * turn_deg / 360, least_seconds)
         if self.seconds < least_seconds:
             raise InputError(
@@ -53,13 +61,6 @@ class Arcs(Linac):
         self.sectors = [[arc.at(angle) for angle in _sectors_deg(arc)] for arc in self.arcs]
         self.aims = list(dict.fromkeys(aim for own in self.sectors for aim in own))
         self._outline(self.geometry)
-        for number, arc in enumerate(self.arcs, 1):
-            low, high = sorted((arc.start.gantry_deg - 180, arc.start.gantry_deg - 180 + arc.turn_deg))
-            if math.floor(low / 360 + 1e-9) != math.floor(high / 360 - 1e-9):
-                task.warnings.append(
-                    f"Arc {number} turns {'clockwise' if arc.turn_deg > 0 else 'anticlockwise'} through 180 "
-                    "degrees, which few gantries can. The first arc turns clockwise, and they alternate."
-                )
         if any(
             (task.protocol.fluence.max, task.protocol.fluence.max_roughness, task.protocol.fluence.max_spg)
         ):
@@ -72,38 +73,54 @@ class Arcs(Linac):
         )
 
     def _outline(self, geometry: Geometry) -> None:
-        """One lattice for all angles, and each arc's field in it. Fields that are too wide take turns."""
-        seen_mm = np.vstack([self.engine.covering(self.engine.view(a)).positions_mm for a in self.aims])
-        cell_mm, first = self.engine.beamlet_mm, self.task.case.beams[0]
-        x_mm, y_mm = (np.arange(axis.min(), axis.max() + cell_mm / 2, cell_mm) for axis in seen_mm.T)
-        name, most = f"{self.task.protocol.source}: the arc", max(int(self.machine.span_mm / cell_mm), 1)
-        spare, fields = max(len(x_mm) - most, 0), []
-        if spare:
-            self.task.warnings.append(
-                f"The targets are wider than the leaves' span of {self.machine.span_mm:g} mm, so each arc "
-                "sees only a part of them at some angles."
-            )
-        for number in range(len(self.arcs)):
-            skipped = spare * (number % 2) if len(self.arcs) > 1 else spare // 2
-            positions_mm = np.array([*product(y_mm, x_mm[skipped : skipped + most])])[:, ::-1]
-            beam = replace(first, columns=np.arange(len(positions_mm)), positions_mm=positions_mm)
-            fields += fields_of(beam, self.machine, name, True)
-        ends_mm = np.array([x_mm[0], x_mm[-1]])
+        """Each arc's field, and one lattice that holds them all."""
+        fields, cell_mm = [self._field(number) for number in range(len(self.arcs))], self.engine.beamlet_mm
+        x_mm = np.concatenate([field.rows.x_mm for field in fields])
+        y_mm = np.concatenate([field.rows.y_mm for field in fields])
         if not self.machine.x_jaws:
             reach_mm = self.machine.boundaries_mm[-1]
-            ends_mm = np.append(
-                ends_mm, np.clip([*map(geometry.shadow_mm, self.task.case.beams)], -reach_mm, reach_mm)
+            x_mm = np.append(
+                x_mm, np.clip([*map(geometry.shadow_mm, self.task.case.beams)], -reach_mm, reach_mm)
             )
-        low, high = np.rint(np.array([ends_mm.min(), ends_mm.max()]) / cell_mm).astype(int)
-        corner_mm = np.array([low * cell_mm, y_mm[0]]) - cell_mm / 2
-        self.lattice = Lattice(cell_mm, corner_mm, np.ones((len(y_mm), high - low + 1), bool))
+        low, high = np.rint(np.array([x_mm.min(), x_mm.max()]) / cell_mm).astype(int)
+        corner_mm = np.array([low * cell_mm, y_mm.min()]) - cell_mm / 2
+        self.lattice = Lattice(
+            cell_mm, corner_mm, np.ones((round(np.ptp(y_mm) / cell_mm) + 1, high - low + 1), bool)
+        )
         self.fields = [self._on_lattice(field) for field in fields]
 
+    def _field(self, number: int) -> Field:
+        """Round all that the arc sees. If that is too wide, an isocentre's arcs take its sides in turn."""
+        views, cell_mm = map(self.engine.view, self.sectors[number]), self.engine.beamlet_mm
+        seen_mm = np.vstack([self.engine.covering(view).positions_mm for view in views])
+        x_mm, y_mm = (np.arange(axis.min(), axis.max() + cell_mm / 2, cell_mm) for axis in seen_mm.T)
+        most, isocentres = (
+            max(int(self.machine.span_mm / cell_mm), 1),
+            [a.start.isocentre_mm for a in self.arcs],
+        )
+        if (spare := len(x_mm) - most) > 0:
+            self.task.warnings.append(
+                f"The targets are wider than the leaves' span of {self.machine.span_mm:g} mm, so arc "
+                f"{number + 1} sees only a part of them at some angles."
+            )
+            if isocentres.count(own := isocentres[number]) > 1:
+                skipped = spare * (isocentres[:number].count(own) % 2)
+            else:
+                skipped = np.clip(np.abs(x_mm).argmin() - most // 2, 0, spare)
+            x_mm = x_mm[skipped : skipped + most]
+        positions_mm = np.array([*product(y_mm, x_mm)])[:, ::-1]
+        beam = replace(
+            self.task.case.beams[0], columns=np.arange(len(positions_mm)), positions_mm=positions_mm
+        )
+        return fields_of(beam, self.machine, f"{self.task.protocol.source}: arc {number + 1}", True)[0]
+
     def _on_lattice(self, field: Field) -> Field:
+        corner_mm = np.array([field.x_edges_mm[0], field.y_edges_mm[0]])
+        before, below = np.rint((corner_mm - self.lattice.corner_mm) / field.cell_mm).astype(int)
         columns_yx = np.arange(len(self.lattice)).reshape(self.lattice.is_open_vu.shape)
-        before = round((field.x_edges_mm[0] - self.lattice.corner_mm[0]) / field.cell_mm)
-        own_yx = columns_yx[:, before : before + len(field.rows.x_mm)]
-        beam = replace(field.beam, columns=(own_yx if self.machine.x_jaws else columns_yx).ravel())
+        rows_yx = columns_yx[below : below + len(field.rows.y_mm)]
+        own_yx = rows_yx[:, before : before + len(field.rows.x_mm)]
+        beam = replace(field.beam, columns=(own_yx if self.machine.x_jaws else rows_yx).ravel())
         return Field(beam, replace(field.rows, columns_yx=own_yx), self.machine)
 
     def _fitted(self, outcome: Outcome) -> tuple[Task, Floats, Delivery]:

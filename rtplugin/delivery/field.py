@@ -52,7 +52,7 @@ class Field:
 
     @cached_property
     def pairs(self) -> Integers:
-        """Those that the Y jaws leave in sight."""
+        """Those that cover the rectangle."""
         ends_mm, (low_mm, *_, high_mm) = self.machine.boundaries_mm, self.y_edges_mm
         return np.flatnonzero((ends_mm[1:] > low_mm + SAME_MM) & (ends_mm[:-1] < high_mm - SAME_MM))
 
@@ -81,11 +81,12 @@ class Field:
         return sparse.csr_array((values, places), (columns, self.may_open.size + 1))
 
     def control_points(self, mu: Floats, strips_mm: Floats, mu_per_minute: float) -> ControlPoints:
-        """From the beam's edges by (point, bank, strip). The other pairs stay shut, behind the Y jaws."""
+        """From the beam's edges by (point, bank, strip). The other pairs are parked at the -X edge."""
         strips_mm = strips_mm - self._tips_mm
         machine, left_mm = self.machine, strips_mm[:, 0].round(DECIMALS)
         right_mm = np.maximum(strips_mm[:, 1], left_mm + machine.least_gap_mm).round(DECIMALS)
-        leaves_mm = np.full((len(mu), 2, len(machine.boundaries_mm) - 1), self.x_edges_mm[0].round(DECIMALS))
+        parked_mm = (self.x_edges_mm[0] + np.array([[0.0], [machine.parked_gap_mm]])).round(DECIMALS)
+        leaves_mm = np.full((len(mu), 2, len(machine.boundaries_mm) - 1), parked_mm)
         leaves_mm[..., self.pairs] = np.stack([left_mm, right_mm], axis=1)[..., self.strip_of_pair]
         is_dynamic = bool(np.diff(leaves_mm, axis=0)[np.diff(mu) > 0].any())
         return ControlPoints(mu, leaves_mm, machine.boundaries_mm, mu_per_minute, machine.name, is_dynamic)
@@ -111,13 +112,15 @@ class Field:
         return float(np.maximum(beam_on, moving).sum())
 
     def treatment_beam(self, points: ControlPoints) -> TreatmentBeam:
-        beam, (left, *_, right), (low, *_, high) = self.beam, self.x_edges_mm, self.y_edges_mm
+        beam, machine = self.beam, self.machine
         assert beam.gantry_deg is not None and beam.couch_deg is not None and beam.isocentre_mm
         place = beam.gantry_deg, beam.couch_deg, beam.isocentre_mm
-        jaws_mm = (left, right) if self.machine.x_jaws else None, (low, high)
-        return TreatmentBeam(
-            *place, *jaws_mm, True, beam.energy_mv, points, beam.collimator_deg, beam.is_flattened
-        )
+        x_jaws_mm = _jaws_mm(self.x_edges_mm, machine.x_jaw_overtravel_mm) if machine.x_jaws else None
+        jaws_mm = x_jaws_mm, _jaws_mm(self.y_edges_mm, machine.y_jaw_overtravel_mm)
+        energy_mv, is_flattened = beam.energy_mv, beam.is_flattened
+        if not (energy_mv or machine.generic or machine.beams[1:]):  # a given matrix can be of no other beam
+            energy_mv, is_flattened = machine.beam().energy_mv, machine.beam().flattened
+        return TreatmentBeam(*place, *jaws_mm, True, energy_mv, points, beam.collimator_deg, is_flattened)
 
     @property
     def _tips_mm(self) -> Floats:
@@ -147,6 +150,11 @@ def fields_of(beam: Beam, machine: Machine, name: str, is_computed: bool) -> lis
             fields.append(Field(own, leaf_rows(own, name), machine))
             _require_fit(fields[-1], name, is_computed)
     return fields
+
+
+def _jaws_mm(edges_mm: Floats, overtravel_mm: float) -> tuple[float, float]:
+    """Where a jaw cannot reach the field's edge, the leaves shield the rest."""
+    return min(edges_mm[0], overtravel_mm), max(edges_mm[-1], -overtravel_mm)
 
 
 def _require_reach(field: Field, name: str) -> None:

@@ -10,7 +10,7 @@ from rtplugin.delivery.linac import Linac
 from rtplugin.delivery.restoration import is_kept
 from rtplugin.delivery.sliding_window import SlidingWindow
 from rtplugin.delivery.step_and_shoot import StepAndShoot
-from rtplugin.delivery.technique import Modulated
+from rtplugin.delivery.technique import ABOVE_LEAST, Modulated
 from rtplugin.dose_engine.geometry import Geometry
 from rtplugin.dose_engine.lattice import Lattice
 from rtplugin.methods.task import Outcome, Task
@@ -48,9 +48,10 @@ class FixedBeams(Linac):
         open_mu = TECHNIQUES[setup.technique](self.fields, setup).open_mu
         caps = {"max_mu": setup.max_mu, "max_seconds": setup.max_seconds}
         text = " and ".join(f"{key} = {value:g}" for key, value in caps.items() if value)
-        if open_mu <= 0:
+        if open_mu <= ABOVE_LEAST * self.machine.least_segment_mu * len(self.fields):
             raise InputError(
-                f"{source}: the leaves cannot even cross their fields within {text}. Allow more."
+                f"{source}: the leaves cannot even cross their fields and give each "
+                f"{self.machine.least_segment_mu:g} MU within {text}. Allow more."
             )
         self.limit: Constraint | None = None
         if text:
@@ -99,7 +100,7 @@ class FixedBeams(Linac):
         return task, x, delivery
 
     def _rectangle(self, field: Field, geometry: Geometry) -> Lattice:
-        """All that the jaws leave in sight. With no X jaws, that is as wide as the patient."""
+        """The field. With no X jaws, the leaves leak across the whole patient."""
         cell_mm, (left_mm, *_, right_mm) = field.cell_mm, field.x_edges_mm
         before = after = 0
         if not self.machine.x_jaws:

@@ -92,7 +92,7 @@ class Sweep(Modulation):
         return np.append(of_cells + of_cells.mean(), of_cells @ (values[:-1] / values[-1]) ** 2)
 
     def dimmed(self, values: Floats, factor: float) -> Floats:
-        return factor * values
+        return (factor * values).clip(self.lower, self.upper)
 
     def control_points(self, values: Floats) -> ControlPoints:
         """Before a cell, the trailing leaf waits for a rise in fluence, and the leading one for a fall."""

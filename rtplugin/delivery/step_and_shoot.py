@@ -7,13 +7,20 @@ import numpy as np
 from scipy import optimize
 
 from rtplugin.delivery.field import Field
-from rtplugin.delivery.technique import Modulation, PullBack, positive_gradients, shared, without_leakage
+from rtplugin.delivery.technique import (
+    ABOVE_LEAST,
+    Modulation,
+    PullBack,
+    capped,
+    positive_gradients,
+    shared,
+    without_leakage,
+)
 from rtplugin.protocol.requests import DeliverySetup
 from rtplugin_converters.geometry import Floats, Integers
 from rtplugin_converters.treatment import ControlPoints
 
 USUAL_SEGMENTS, MOST_SEGMENTS = 15, 100  # of a field
-LEAST_MU = 1.0  # a segment with less is not worth its time
 LEVELS = np.linspace(0.08, 0.9, 12)  # the MU that are tried, as shares of the most that is missing
 FORBIDDEN = -1e9
 MOVING_SHARE = 0.5  # of `max_seconds`
@@ -43,7 +50,7 @@ class StepAndShoot:
                 break  # the time for another move would be taken from MU that the segments need
             best.add()
             moves += 1
-        allowed_mu = shared([fit.mu.sum() for fit in fits], self._allowed_mu(moves))
+        allowed_mu = shared([fit.mu.sum() for fit in fits], self._allowed_mu(moves), fits[0].least_mu)
         return [Segments(fit, most_mu) for fit, most_mu in zip(fits, allowed_mu, strict=True)]
 
     def _in_time_mu(self, moves: int) -> float:
@@ -57,7 +64,7 @@ class Fit:
     """Segments of whole cells whose sum is near a fluence, by least squares."""
 
     def __init__(self, field: Field, fluence: Floats) -> None:
-        self.field, self.fluence = field, fluence
+        self.field, self.fluence, self.least_mu = field, fluence, ABOVE_LEAST * field.machine.least_segment_mu
         self.ends, self.mu = np.zeros((0, 2, len(fluence)), int), np.zeros(0)  # by (segment, bank, strip)
         self._propose()
         self.add()
@@ -75,7 +82,7 @@ class Fit:
 
     def _propose(self) -> None:
         missing = self._missing()
-        levels_mu = np.maximum(LEVELS * missing.max(), LEAST_MU)
+        levels_mu = np.maximum(LEVELS * missing.max(), self.least_mu)
         ends, gains = self._best_openings(missing, levels_mu[:, None, None])
         self._ends, self._mu = ends[gains.argmax()], levels_mu[gains.argmax()]
         self.gain = gains.max() * self.field.cell_mm**2 * (len(self.mu) < MOST_SEGMENTS)
@@ -104,9 +111,10 @@ class Segments(Modulation):
 
     def __init__(self, fit: Fit, most_mu: float) -> None:
         self.field = field = fit.field
-        self.most_mu = most_mu
-        kept = np.flatnonzero(fit.mu >= min(LEAST_MU, fit.mu.max()))
-        ends, mu = fit.ends[kept], np.maximum(fit.mu[kept], 0.01)
+        self.least_mu, self.most_mu = fit.least_mu, most_mu
+        count = min((fit.mu >= self.least_mu).sum(), most_mu / self.least_mu)
+        kept = np.sort(np.argsort(-fit.mu)[: max(int(count), 1)])
+        ends, mu = fit.ends[kept], np.maximum(fit.mu[kept], self.least_mu)
         order = np.argsort(ends.mean(axis=(1, 2)), kind="stable")  # from left to right, for short moves
         ends, mu, edges_mm = ends[order], mu[order], field.x_edges_mm
         # A leaf stays within the run of known cells that it starts in.
@@ -119,20 +127,18 @@ class Segments(Modulation):
         left_mm = np.minimum(edges_mm[ends[:, 0]], self.last_mm)
         shares = (edges_mm[ends[:, 1]] - self.gap_mm - left_mm) / np.maximum(self.last_mm - left_mm, 1e-9)
         self.start = _joined(left_mm, shares.clip(0, 1), mu)
-        self.lower = _joined(low_mm, 0 * shares, np.minimum(mu, LEAST_MU))
+        self.lower = _joined(low_mm, 0 * shares, np.full(len(mu), self.least_mu))
         self.upper = _joined(self.last_mm, np.ones(shares.shape), np.full(len(mu), np.inf))
 
     def opened(self, values: Floats) -> tuple[Floats, PullBack]:
         left_mm, shares, asked_mu = self._split(values)
-        mu, places = self._mu(asked_mu), self._places(values)
+        (mu, pull_mu), places = capped(asked_mu, self.least_mu, self.most_mu), self._places(values)
         covers = self._covers(places)
 
         def pull(gradient: Floats) -> Floats:
             on_cells = gradient[:-1].reshape(covers.shape[1:])
             on_left, on_right = self._at(on_cells, places) * mu[:, None] / self.field.cell_mm
-            on_mu = np.tensordot(covers, on_cells, 2) + gradient[-1]
-            if asked_mu.sum() > self.most_mu:
-                on_mu = (on_mu - on_mu @ mu / self.most_mu) * self.most_mu / asked_mu.sum()
+            on_mu = pull_mu(np.tensordot(covers, on_cells, 2) + gradient[-1])
             return _joined(on_right * (1 - shares) - on_left, on_right * (self.last_mm - left_mm), on_mu)
 
         return np.append(np.tensordot(mu, covers, 1), mu.sum()), pull
@@ -149,7 +155,7 @@ class Segments(Modulation):
 
     def dimmed(self, values: Floats, factor: float) -> Floats:
         left_mm, shares, mu = self._split(values)
-        return _joined(left_mm, shares, factor * self._mu(mu))
+        return _joined(left_mm, shares, np.maximum(factor * self._mu(mu), self.least_mu))
 
     def control_points(self, values: Floats) -> ControlPoints:
         """Two for each segment, so that no MU are given while the leaves move."""
@@ -162,7 +168,7 @@ class Segments(Modulation):
         return left_mm, shares, values[2 * self.last_mm.size :]
 
     def _mu(self, asked_mu: Floats) -> Floats:
-        return asked_mu * min(1.0, self.most_mu / asked_mu.sum())
+        return capped(asked_mu, self.least_mu, self.most_mu)[0]
 
     def _leaves_mm(self, values: Floats) -> Floats:
         """By (bank, segment, strip)."""

@@ -11,6 +11,7 @@ from rtplugin_converters.geometry import Floats
 from rtplugin_converters.treatment import ControlPoints
 
 PullBack = Callable[[Floats], Floats]  # from a gradient in the results to that in the variables
+ABOVE_LEAST = 1.001  # so that rounding a meterset weight cannot break a machine's least MU
 
 
 class Modulation(ABC):
@@ -36,7 +37,7 @@ class Modulation(ABC):
 
     @abstractmethod
     def dimmed(self, values: Floats, factor: float) -> Floats:
-        """With that share of the open fluence."""
+        """With that share of the open fluence, as far as the bounds allow."""
 
     @abstractmethod
     def control_points(self, values: Floats) -> ControlPoints: ...
@@ -108,7 +109,16 @@ def without_leakage(field: Field, wanted_mu: Floats, all_mu: float) -> Floats:
     return (wanted_mu - through * all_mu).clip(0) / (1 - through) * field.may_open
 
 
-def shared(needs_mu: Sequence[float], most_mu: float) -> Floats:
-    """In proportion."""
+def shared(needs_mu: Sequence[float], most_mu: float, least_mu: float = 0.0) -> Floats:
+    """Each gets the least, and the rest in proportion."""
     needs = np.maximum(needs_mu, 1e-3)
-    return needs * most_mu / needs.sum()
+    return least_mu + needs * (most_mu - least_mu * len(needs)) / needs.sum()
+
+
+def capped(asked_mu: Floats, least_mu: float, most_mu: float) -> tuple[Floats, PullBack]:
+    """What each asks beyond `least_mu` is scaled down, if their sum is over `most_mu`."""
+    extra_mu, spare_mu = asked_mu - least_mu, max(most_mu - least_mu * len(asked_mu), 0.0)
+    if extra_mu.sum() <= spare_mu:
+        return asked_mu, lambda gradient: gradient
+    shares, factor = extra_mu / extra_mu.sum(), spare_mu / extra_mu.sum()
+    return least_mu + spare_mu * shares, lambda gradient: factor * (gradient - gradient @ shares)

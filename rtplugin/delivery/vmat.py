@@ -9,7 +9,7 @@ from scipy import sparse
 
 from rtplugin.delivery.field import Field
 from rtplugin.delivery.step_and_shoot import OVERLAP
-from rtplugin.delivery.technique import Modulation, PullBack
+from rtplugin.delivery.technique import ABOVE_LEAST, Modulation, PullBack, capped
 from rtplugin.protocol.requests import Arc
 from rtplugin_converters.geometry import Floats
 from rtplugin_converters.treatment import ControlPoints
@@ -17,7 +17,6 @@ from rtplugin_converters.treatment import ControlPoints
 POINT_DEG = 2.0  # at most, between control points
 SAMPLES = np.array([1, 3, 5, 7]) / 8  # of each interval, at which the leaves are read
 WINDOW, SWEEP_DEG, SWEEP_SPEED = 0.18, 24.0, 0.5  # at first: of the field's width, and of the leaves' speed
-LEAST_MU = 1e-3  # of an interval
 
 
 def gantry_angles(arc: Arc) -> Floats:
@@ -26,8 +25,17 @@ def gantry_angles(arc: Arc) -> Floats:
     return np.linspace(arc.start.gantry_deg, arc.start.gantry_deg + arc.turn_deg, count)
 
 
+def _smoothing(count: int, ratio: float) -> Floats:
+    """(I + c D'D)^-1, whose columns fall by at most `ratio` from each row to the next.
+
+    So do its products with any positive values, which keep their sum and stay within their range.
+    """
+    differences = np.diff(np.eye(count), axis=0)
+    return np.linalg.inv(np.eye(count) + ratio / (ratio - 1) ** 2 * differences.T @ differences)
+
+
 class Rotation(Modulation):
-    """Leaves follow the positions that are asked for, as fast as they may.
+    """Leaves follow the positions that are asked for, as fast as they may. The MU asked for are smoothed.
 
     `sectors` are the same field on the beamlets of some angles. `mixing` shares each point out among them.
     """
@@ -48,6 +56,8 @@ class Rotation(Modulation):
         times = (np.arange(points - 1)[:, None] + SAMPLES).ravel()
         self._between = sparse.csr_array((1 - np.abs(times[:, None] - np.arange(points))).clip(0))
         self._mixing, self._point_of_sample = sparse.csr_array(mixing), times.round().astype(int)
+        self.least_mu = ABOVE_LEAST * machine.least_mu_per_deg * abs(arc.turn_deg) / (points - 1)
+        self._smoothing = _smoothing(points - 1, machine.mu_per_deg_ratio)
 
         # A window sweeps to and fro, so that each part of the field can get more or less.
         # The steps hardly change its width: a wide one saves MU, and cannot spare organs.
@@ -58,7 +68,7 @@ class Rotation(Modulation):
         top_mu = interval_seconds * machine.mu_per_minute / 60
         counts = [points * strips, points * strips, points - 1]
         self.start = np.concatenate([first_mm + passed * room_mm, WINDOW / (1 - passed), np.ones(points - 1)])
-        self.lower = np.repeat([first_mm, 0.0, LEAST_MU], counts)
+        self.lower = np.repeat([first_mm, 0.0, self.least_mu], counts)
         self.upper = np.repeat([self.last_mm, 1.0, top_mu], counts)
         self.start = self.dimmed(self.start.clip(self.lower, self.upper), 1.0)
 
@@ -81,7 +91,8 @@ class Rotation(Modulation):
 
     def opened(self, values: Floats) -> tuple[Floats, PullBack]:
         left_mm, shares, asked_mu = self._split(values)
-        mu, (leaves_mm, follows) = self._mu(asked_mu), self._leaves_mm(values)
+        capped_mu, pull_mu = capped(asked_mu, self.least_mu, self.most_mu)
+        mu, (leaves_mm, follows) = self._smoothing @ capped_mu, self._leaves_mm(values)
         points, (strips, cells), cell_mm = self.shape[0], self.field.may_open.shape, self.field.cell_mm
         places = (self._between @ leaves_mm.reshape(len(leaves_mm), -1) - self.field.x_edges_mm[0]) / cell_mm
         cell = places.astype(int).clip(0, cells - 1)
@@ -98,9 +109,7 @@ class Rotation(Modulation):
             sums = np.pad(by_point[:, :-1].reshape(-1, cells).cumsum(axis=1), ((0, 0), (1, 0))).ravel()
             slopes = sums[edge + 1] - sums[edge]
             on_samples = (sums[edge] + part * slopes) @ signs + by_point[self._point_of_sample, -1]
-            on_mu = on_samples.reshape(-1, len(SAMPLES)).mean(axis=1)
-            if asked_mu.sum() > self.most_mu:
-                on_mu = (on_mu - on_mu @ mu / self.most_mu) * self.most_mu / asked_mu.sum()
+            on_mu = pull_mu(on_samples.reshape(-1, len(SAMPLES)).mean(axis=1) @ self._smoothing)
             on_leaves = (self._between.T @ (signed_mu * slopes / cell_mm)).reshape(leaves_mm.shape)
             for point in range(len(on_leaves) - 1, 0, -1):
                 on_leaves[point - 1] += (1 - follows[point]) * on_leaves[point]
@@ -115,7 +124,7 @@ class Rotation(Modulation):
         left_mm, _, mu = self._split(values)
         of_cells, cell_mm = of_opened.reshape(len(self.sectors), -1)[:, :-1], self.field.cell_mm
         of_strips = of_cells.reshape(len(self.sectors), *self.field.may_open.shape).mean(axis=(0, 2))
-        point_mu = (np.append(mu, mu[-1]) + mu.mean()) / 2
+        point_mu = (np.pad(self._smoothing @ mu, (0, 1), "edge") + mu.mean()) / 2
         of_leaves = (of_strips + of_cells.mean()) * (point_mu[:, None] / cell_mm) ** 2
         of_shares = of_leaves * np.maximum(self.last_mm - left_mm, cell_mm) ** 2
         of_mu = np.full(len(mu), OVERLAP * WINDOW * of_cells.sum(axis=1).mean())
@@ -123,11 +132,13 @@ class Rotation(Modulation):
 
     def dimmed(self, values: Floats, factor: float) -> Floats:
         left_mm, shares, mu = self._split(values)
-        return np.concatenate([left_mm, shares, np.minimum(factor * self._mu(mu), self.upper[-1])], axis=None)
+        return np.concatenate([left_mm, shares, factor * self._capped(mu)], axis=None).clip(
+            self.lower, self.upper
+        )
 
     def control_points(self, values: Floats) -> ControlPoints:
-        mu, rate = np.append(0.0, self._mu(self._split(values)[2]).cumsum()), self.field.machine.mu_per_minute
-        points = self.field.control_points(mu, self._leaves_mm(values)[0], rate)
+        mu = np.append(0.0, self._smoothing @ self._capped(self._split(values)[2])).cumsum()
+        points = self.field.control_points(mu, self._leaves_mm(values)[0], self.field.machine.mu_per_minute)
         return replace(points, is_dynamic=True, gantry_deg=self.gantry_deg)
 
     def _split(self, values: Floats) -> tuple[Floats, Floats, Floats]:
@@ -135,8 +146,8 @@ class Rotation(Modulation):
         left_mm, shares = values[:count].reshape(2, *self.shape)
         return left_mm, shares, values[count:]
 
-    def _mu(self, asked_mu: Floats) -> Floats:
-        return asked_mu * min(1.0, self.most_mu / asked_mu.sum())
+    def _capped(self, asked_mu: Floats) -> Floats:
+        return capped(asked_mu, self.least_mu, self.most_mu)[0]
 
     def _leaves_mm(self, values: Floats) -> tuple[Floats, Floats]:
         """By (point, bank, strip), with the slope of each in its asked position. No gap can shrink."""

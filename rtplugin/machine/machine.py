@@ -11,7 +11,7 @@ from rtplugin.machine.beam import BeamModel
 from rtplugin.protocol.messages import blaming, toml_fault
 from rtplugin.protocol.names import match_name, name_key, suggest
 from rtplugin.protocol.schema import MACHINES
-from rtplugin.protocol.table import Table, refuse_repeats
+from rtplugin.protocol.table import NotNegative, Positive, Table, refuse_repeats
 from rtplugin.protocol.text import read_typed
 from rtplugin_converters.geometry import Floats
 
@@ -54,8 +54,18 @@ class Machine(Table):
     x_jaws: bool
     leaf_offset_mm: Annotated[float, Field(ge=-2, le=3)] = 0.0  # by which each rounded tip widens an opening
     tongue_mm: Annotated[float, Field(ge=0, le=0.45)] = 0.0  # by which a leaf's bare side narrows an opening
+    parked_gap_mm: Annotated[float, Field(ge=0, le=10)] = 0.0  # of the pairs beside a field
+    x_jaw_overtravel_mm: NotNegative = 20.0
+    y_jaw_overtravel_mm: NotNegative = 100.0
+    least_segment_mu: Positive = 1.0
+    least_mu_per_deg: Positive = 0.1
+    mu_per_deg_ratio: Annotated[float, Field(ge=1.01)] = 2.0  # at most, between neighbouring intervals
     beams: Annotated[list[BeamModel], Field(min_length=1), AfterValidator(_distinct)]
     generic: bool = Field(False, exclude=True)  # whether its beams are the bundled ones
+
+    @classmethod
+    def remedy(cls, key: str, value: object) -> str:
+        return suggest(key, [each for each in cls.model_fields if each != "generic"])
 
     def beam(self, energy_mv: float | None = None, flattened: bool | None = None) -> BeamModel:
         """The first that fits. Raises `ValueError`."""

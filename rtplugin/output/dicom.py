@@ -8,14 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from rtplugin.dose_engine.aim import misaimed
+from rtplugin.dose_engine.overrides import is_bolus
 from rtplugin.evaluation.assessment import Assessment
 from rtplugin.evaluation.dvh import dose_levels_gy
 from rtplugin.evaluation.evaluation import Evaluation
+from rtplugin.evaluation.indices import TargetDose
 from rtplugin.output.export import Export
 from rtplugin.output.rounding import stored_dose
 from rtplugin.protocol.dose_settings import dose_settings
 from rtplugin.results.result import Result
-from rtplugin_converters.case import Case, DicomOrigin, Lookup
+from rtplugin.structures.matching import Derived, find_structure
+from rtplugin_converters.case import Case, DicomOrigin, Lookup, Structure
 from rtplugin_converters.dicom.export import (
     DoseLayout,
     Histogram,
@@ -53,6 +56,12 @@ def write_dicom(plan: Result, assessment: Assessment, folder: Path, export: Expo
         comment = f"Ideal fluence: {comment}" if plan.is_solved and not plan.delivery.has_arcs else comment
     comment = " ".join([*notes, comment] if plan.is_solved else [comment, *notes])  # the gravest first
     beams, beam_warnings = _beams(plan)
+    boluses = _boluses(plan, assessment)
+    beam_warnings += [
+        f'The bolus "{each.name}" is in the dose, but the RTPLAN cannot cite it, as no RTSTRUCT holds it.'
+        for each in boluses
+        if isinstance(each, Derived)
+    ]
     plan_uid = write_rtplan(
         origin,
         folder / "rtplan.dcm",
@@ -61,6 +70,8 @@ def write_dicom(plan: Result, assessment: Assessment, folder: Path, export: Expo
         position=plan.case.position or ("HFS" if beams else None),
         beams=beams,
         settings=dose_settings(plan.protocol) if plan.delivery and plan.is_computed else "",
+        prescription=_prescription(assessment),
+        boluses=[each for each in boluses if not isinstance(each, Derived)],
     )
     write = partial(write_rtdose, origin=origin, plan_uid=plan_uid, layout=layout)
     histograms = histograms_of(assessment)
@@ -104,6 +115,31 @@ def _beams(plan: Result) -> tuple[list[TreatmentBeam], list[str]]:
         return [replace(field, is_photon=True) for field in fields], []
     fault = misaimed(plan.case, _GROSS_MM)
     return fields, [f"The RTPLAN's beams are as the input states them, but {fault}"] * bool(fault)
+
+
+def _prescription(assessment: Assessment) -> tuple[str, float] | None:
+    """The highest, with its target's name."""
+    doses_gy = {
+        entry.label: entry.distribution.prescription_gy
+        for entry in assessment.structures
+        if isinstance(entry.distribution, TargetDose)
+    }
+    return max(doses_gy.items(), key=lambda each: each[1], default=None)
+
+
+def _boluses(plan: Result, assessment: Assessment) -> list[Structure]:
+    """Those that our engine's dose is known to have: with a density, which may be "ct"."""
+    if not plan.is_computed:
+        return []
+    case = replace(plan.case, structures=tuple(dict.fromkeys(e.structure for e in assessment.structures)))
+    typed = [
+        find_structure(r.name, case, plan.protocol) for r in plan.protocol.structures if r.density is not None
+    ]
+    return [
+        each
+        for each in case.structures
+        if is_bolus(each) and (each in typed or each.density or each.mass_density)
+    ]
 
 
 def _beam_doses(plan: Result) -> Iterator[tuple[str, Volume]]:

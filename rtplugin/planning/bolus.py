@@ -21,7 +21,7 @@ def by_bolus(
 ) -> list[tuple[Patient, list[int]]]:
     """The patient as some beams meet them, with those beams' places.
 
-    The beams of our own plans cite no bolus, and have all.
+    The beams of our own plans have all, though those of earlier releases cite none.
     """
     case, planned = patient.case, plan.schedule.beams
     typed = {find_structure(r.name, case, protocol) for r in protocol.structures if r.density is not None}

@@ -41,6 +41,7 @@ KERNELS = ("6MV", "exponential")
 POSITIONS = ("HFS", "HFP", "HFDL", "HFDR", "FFS", "FFP", "FFDL", "FFDR")
 TECHNIQUES = ("sliding_window", "step_and_shoot", "vmat")
 IDEAL_BEAM_DEG, FEWEST_IDEAL_BEAMS, SHORTEST_ARC_DEG, MOST_ARCS = 40, 3, 20, 8
+ARC_COLLIMATORS_DEG = (10, 350, 20, 340, 30, 330, 40, 320)  # so that the leaves' sides leak in no one plane
 MACHINES = ("millennium120", "hd120", "agility")
 DEFAULT = BeamSetup()
 
@@ -89,6 +90,16 @@ def _machine(name: str) -> str:
 MachineName = Annotated[FilePath, AfterValidator(_machine)]
 
 
+def _turn_deg(start_deg: float, stop_deg: float) -> float:
+    """No gantry passes 180 degrees. An end at 180 itself is reached by the shorter way that is an arc."""
+    signed = ((angle + 180) % 360 - 180 for angle in (start_deg, stop_deg))
+    starts, stops = ([angle, 180.0] if angle == -180 else [angle] for angle in signed)
+    return min(
+        (stop - start for start in starts for stop in stops),
+        key=lambda turn: (abs(turn) < SHORTEST_ARC_DEG, abs(turn), turn * (stop_deg - start_deg) < 0),
+    )
+
+
 def _beams_along(arc: Arc) -> list[Aim]:
     count = max(math.ceil(abs(arc.turn_deg) / IDEAL_BEAM_DEG), FEWEST_IDEAL_BEAMS)
     return [arc.at(arc.start.gantry_deg + arc.turn_deg * (index + 0.5) / count) for index in range(count)]
@@ -97,7 +108,7 @@ def _beams_along(arc: Arc) -> list[Aim]:
 class BeamsTable(Table):
     gantry: Angles = []
     couch: Angles = [0.0]
-    collimator: Angles = [0.0]
+    collimator: Angles | None = None
     machine: MachineName | None = None
     energy_mv: Positive | None = None
     flattened: bool | None = None
@@ -118,14 +129,12 @@ class BeamsTable(Table):
     def parsed(self, has_leaves: bool = False) -> BeamSetup:
         starts_deg = [start for start, _ in self.arcs] or self.gantry or [0.0]
         points: list[Point | None] = [(x, y, z) for x, y, z in self.isocentre_mm or ()]
-        each = zip(starts_deg, cycle(self.couch), cycle(self.collimator), cycle(points or [None]))
+        turns_deg = self.collimator or (ARC_COLLIMATORS_DEG if self.arcs else [0.0])
+        each = zip(starts_deg, cycle(self.couch), cycle(turns_deg), cycle(points or [None]))
         aims = [
             Aim(gantry % 360.0, couch % 360.0, turn % 360.0, point) for gantry, couch, turn, point in each
         ]
-        arcs = tuple(
-            Arc(aim, way * (way * (stop - start) % 360))
-            for aim, (start, stop), way in zip(aims, self.arcs, cycle((1, -1)))
-        )
+        arcs = tuple(Arc(aim, _turn_deg(*ends)) for aim, ends in zip(aims, self.arcs, strict=False))
         # Arcs that differ only in their collimator have the same ideal beams.
         along = {aim._replace(collimator_deg=0.0): aim for arc in arcs[::-1] for aim in _beams_along(arc)}
         return BeamSetup(
@@ -157,8 +166,8 @@ class BeamsTable(Table):
         for number, arc in enumerate(self.parsed().arcs, 1):
             if abs(arc.turn_deg) < SHORTEST_ARC_DEG:
                 raise ValueError(
-                    f"arc {number} turns only {abs(arc.turn_deg):g} degrees. The first turns clockwise and "
-                    "they alternate, so two full arcs are [[181, 179], [179, 181]]"
+                    f"arc {number} turns only {abs(arc.turn_deg):g} degrees, as no gantry passes 180. Two "
+                    "full arcs are [[181, 179], [179, 181]]"
                 )
         aims = self.parsed().aims
         if twice := next((aim for aim in aims if aims.count(aim) > 1), None):

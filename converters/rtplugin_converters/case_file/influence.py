@@ -91,13 +91,13 @@ def _beam(section: Section, column_count: int) -> Beam:
     if "isocentre_mm" in section:
         x, y, z = section.floats("isocentre_mm", (3,)).tolist()
         isocentre_mm = x, y, z
-    gantry_deg, couch_deg, beamlet_mm = (
+    gantry_deg, couch_deg, beamlet_mm, energy_mv = (
         section.number(name) if name in section else None
-        for name in ("gantry_deg", "couch_deg", "beamlet_mm")
+        for name in ("gantry_deg", "couch_deg", "beamlet_mm", "energy_mv")
     )
     positions_mm = section.floats("positions_mm", (len(columns), 2)) if "positions_mm" in section else None
     radiation = section.text("radiation").strip().lower() if "radiation" in section else None
     collimator_deg = section.number("collimator_deg") if "collimator_deg" in section else 0.0
-    return Beam(
-        columns, gantry_deg, couch_deg, isocentre_mm, beamlet_mm, positions_mm, radiation, collimator_deg
-    )
+    is_flattened = "is_flattened" not in section or section.flag("is_flattened")
+    place = gantry_deg, couch_deg, isocentre_mm
+    return Beam(columns, *place, beamlet_mm, positions_mm, radiation, collimator_deg, energy_mv, is_flattened)

@@ -44,6 +44,8 @@ def write_case_file(case: Case, path: Path) -> list[str]:
                 "positions_mm",
                 "radiation",
                 "collimator_deg",
+                "energy_mv",
+                "is_flattened",
             )
             for beam in case.beams
         ],

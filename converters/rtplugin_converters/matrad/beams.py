@@ -9,6 +9,7 @@ from rtplugin_converters.geometry import Floats, Integers
 from rtplugin_converters.matlab import Value
 
 MOST = 1_000_000  # beams, or rays in a beam
+MOST_MV = 100  # any other energy is a placeholder
 
 
 def read_beams(
@@ -39,6 +40,11 @@ def read_beams(
         beam, rays = _from_steering(columns, steering[number]), steering[number].get("ray")
         if rays and ray_of is not None:
             beam = replace(beam, positions_mm=_positions_mm(rays, ray_of[columns]))
+            if (
+                beam.radiation == "photons"
+                and 0 < (mv := _entry(rays.elements()[0].get("energy")) or 0) < MOST_MV
+            ):
+                beam = replace(beam, energy_mv=mv)
         beams.append(beam)
     return tuple(beams)
 

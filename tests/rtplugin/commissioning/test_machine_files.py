@@ -30,6 +30,21 @@ def test_a_bad_machine_file_is_refused(tmp_path, text, phrase):
         load_machine(tmp_path / "linac.toml")
 
 
+def test_an_unknown_key_is_not_told_to_be_generic(tmp_path):
+    (tmp_path / "linac.toml").write_text('like = "hd120"\ngenerik = true')
+    with pytest.raises(InputError, match="unknown key") as raised:
+        load_machine(tmp_path / "linac.toml")
+    assert "generic" not in str(raised.value)
+
+
+def test_a_file_of_version_1_has_the_usual_limits(tmp_path):
+    speeds = "leaf_mm_per_second = 25\nmu_per_minute = 600\ngantry_deg_per_second = 6"
+    leaves = "leaves = [[80, 5]]\nleast_gap_mm = 1\nspan_mm = 150\novertravel_mm = 200\ntransmission = 0.01"
+    (tmp_path / "linac.toml").write_text(f'name = "Old"\nx_jaws = true\n{speeds}\n{leaves}')
+    machine = load_machine(tmp_path / "linac.toml")
+    assert (machine.least_mu_per_deg, machine.x_jaw_overtravel_mm, machine.parked_gap_mm) == (0.1, 20, 0)
+
+
 def test_the_bundled_beam_gives_a_centigray_for_each_mu_at_its_maximum():
     [doses] = in_tank(GENERIC, [Probe(Kind.DEPTH_DOSE, (100, 100), 985, np.arange(15.0, 30))], 1)
     assert doses[0] == pytest.approx(0.01, rel=1e-3) and doses.max() < 0.01003

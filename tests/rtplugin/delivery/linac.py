@@ -107,7 +107,7 @@ def faults(rtplan):
     return found
 
 
-def assert_deliverable(rtplan):
+def assert_deliverable(rtplan, least_segment_mu=1, least_mu_per_deg=0.1, mu_per_deg_ratio=2):
     assert faults(rtplan) == []
     for beam in rtplan.BeamSequence:
         speed, gap, span, _ = MACHINES[beam.TreatmentMachineName]
@@ -116,10 +116,20 @@ def assert_deliverable(rtplan):
         assert np.diff(leaves, axis=1)[:, 0, moves.any(axis=(0, 1))].min(initial=gap) >= gap - 1e-9
         assert np.ptp(leaves, axis=(0, 2)).max() <= span
         assert ("ASYMX" in positions(first)) == (beam.TreatmentMachineName != "Agility")
+        parked_gap, *overtravels = (3.5, 0, 120) if beam.TreatmentMachineName == "Agility" else (0, 20, 100)
+        assert np.diff(leaves, axis=1).min() >= parked_gap - 1e-9
+        for name, overtravel in zip(("ASYMX", "ASYMY"), overtravels, strict=True):
+            assert (positions(first).get(name, np.zeros(2)) * (1, -1) <= overtravel).all()
         if beam.BeamType == "STATIC":
-            assert not moves[np.diff(mu) > 0].any()
+            assert not moves[np.diff(mu) > 0].any() and np.diff(mu)[::2].min() >= least_segment_mu
         elif first.GantryRotationDirection == "NONE":
             assert (moves.max(axis=(1, 2)) <= speed * 60 * np.diff(mu) / first.DoseRateSet).all()
+        else:
+            angles = np.unwrap([float(point.GantryAngle) for point in beam.ControlPointSequence], period=360)
+            assert np.ptp((angles[1:-1] + 180) // 360) == 0  # it does not pass 180 degrees
+            rates = np.diff(mu) / np.abs(np.diff(angles))
+            assert rates.min() >= least_mu_per_deg
+            assert np.abs(np.diff(np.log(rates))).max() <= np.log(mu_per_deg_ratio)
 
 
 def mu_map(rtplan, beam, beamlets):

@@ -153,12 +153,53 @@ def test_arcs_that_had_no_time_are_not_locally_optimal(short_arc, monkeypatch):
     assert plan.status == "time_limit" and "Allow more time" in plan.explanation
 
 
-@pytest.mark.parametrize(("arc", "passes"), [((170, 190), True), ((160, 180), False)])
-def test_what_is_not_known_of_the_arcs_is_said(short_arc, arc, passes):
+@pytest.mark.parametrize(
+    ("arcs", "turns_deg"),
+    [
+        ([[181, 179], [179, 181], [181, 179]], [358, -358, 358]),
+        ([[30, 300], [300, 30], [150, 210], [-40, 40]], [-90, 90, -300, 80]),
+        ([[0, 180], [180, 0], [180, 360], [180, 270], [200, 180]], [180, -180, 180, 90, -20]),
+        ([[180, 179], [181, 180], [180, -180]], [359, 359, -360]),
+    ],
+)
+def test_an_arc_avoids_180_degrees_and_has_a_collimator_angle_of_its_own(arcs, turns_deg):
+    def parsed(**keys):
+        return rtplugin.Protocol.from_dict(protocol(VMAT, gantry=None, arcs=arcs, **keys)).beams.arcs
+
+    assert [arc.turn_deg for arc in parsed()] == turns_deg
+    assert len({arc.start.collimator_deg for arc in parsed()} - {0}) == len(arcs)
+    assert {arc.start.collimator_deg for arc in parsed(collimator=0)} == {0}
+
+
+@pytest.mark.parametrize("machine", ["millennium120", "agility"])
+def test_each_arc_has_its_own_field(monkeypatch, tmp_path, machine):
+    monkeypatch.setattr("rtplugin.delivery.arcs.ROUNDS", (2,))
+    isocentres = [[-60.0, -2, 14], [22.0, -2, 14]]
+    beams = {
+        "arcs": [[350, 10], [20, 0]],
+        "collimator": [0, 90],
+        "couch": [0, 10],
+        "isocentre_mm": isocentres,
+    }
+    asked = protocol(VMAT | {"machine": machine}, gantry=None, **beams)
+    asked["structures"] = {"PTV": {"goals": ["Dmean >= 47.5 Gy", "D2% <= 70 Gy"]}}
+    plan = rtplugin.optimize(phantom((30, 10, 10)), asked, tolerance=1e-2, threads=1)
+    assert_deliverable(rtplan_of(plan, tmp_path))
+    aside, turned = plan.delivery.beams
+    assert [(b.collimator_deg, b.couch_deg, list(b.isocentre_mm)) for b in (aside, turned)] == [
+        (0, 0, isocentres[0]),
+        (90, 10, isocentres[1]),
+    ]
+    assert np.ptp(aside.y_jaws_mm) <= 50 and np.ptp(turned.y_jaws_mm) >= 70
+    assert aside.points.leaves_mm.min() >= 30 and np.abs(turned.points.leaves_mm).max() <= 30
+    assert machine == "agility" or aside.x_jaws_mm[0] == 20
+    assert plan.metric("PTV", "Dmean") > 45
+
+
+def test_what_is_not_known_of_the_arcs_is_said(short_arc):
     structures = {"PTV": {"dose": [45, 50, 55]}}
-    plan = short_arc({"structures": structures, "fluence": {"max": 1}}, arc=arc)
+    plan = short_arc({"structures": structures, "fluence": {"max": 1}}, arc=(160, 180))
     assert plan.status == "infeasible" and "fixed beams along the arcs" in plan.explanation
-    assert any("clockwise through 180" in warning for warning in plan.warnings) == passes
     assert any("not for the arcs" in warning for warning in plan.warnings)
 
 
@@ -173,7 +214,8 @@ def test_arcs_take_no_warm_start(short_arc, plan):
         (protocol(VMAT), "needs `arcs`"),
         (protocol(VMAT, arcs=[[181, 179]]), "both `gantry` angles and `arcs`"),
         (protocol({}, gantry=None, arcs=[[181, 179]]), 'technique = "vmat"'),
-        (protocol(VMAT, gantry=None, arcs=[[181, 179], [181, 179]]), "arc 2 turns only 2 degrees"),
+        (protocol(VMAT, gantry=None, arcs=[[181, 179], [0, 360]]), "arc 2 turns only 0 degrees"),
+        (protocol(VMAT | {"max_mu": 30}, gantry=None, arcs=[181, 179]), "the arcs need 36 MU"),
         (protocol(VMAT, gantry=None, arcs=[[181, 179, 3]]), "start and stop"),
         (protocol(VMAT | {"max_seconds": 60}, gantry=None, arcs=[181, 179]), "the gantry needs 74.6 s"),
     ],

@@ -13,8 +13,10 @@ import rtplugin
 from rtplugin.delivery.field import fields_of
 from rtplugin.delivery.fixed_beams import TECHNIQUES
 from rtplugin.delivery.technique import Modulated
+from rtplugin.delivery.vmat import Rotation as ArcModulation
+from rtplugin.delivery.vmat import gantry_angles
 from rtplugin.machine.machine import load_machine
-from rtplugin.protocol.requests import DeliverySetup
+from rtplugin.protocol.requests import Aim, Arc, DeliverySetup
 from rtplugin.protocol.schema import MACHINES
 from rtplugin_converters.case import Beam, DicomOrigin
 from rtplugin_converters.dicom.export import write_rtplan
@@ -75,6 +77,43 @@ def test_a_target_off_the_axis_lies_in_the_open_leaves(position, tmp_path):
         assert [u, v] == pytest.approx([jaws["ASYMX"].mean(), jaws["ASYMY"].mean()], abs=6)
 
 
+def assert_keeps(plan, values, folder, most_mu, most_seconds, **limits):
+    """Dimmed too; and the gradient is right."""
+    fields, rng = [part.field for part in plan.parts], np.random.default_rng(0)
+    for own in values, plan.dimmed(values, 0.01), plan.dimmed(values, 3):
+        pairs = list(zip(fields, plan.control_points(own), strict=True))
+        beams = [field.treatment_beam(points) for field, points in pairs]
+        write_rtplan(DicomOrigin(pydicom.Dataset(), None), folder / "rp.dcm", fractions=1, beams=beams)
+        assert_deliverable(pydicom.dcmread(folder / "rp.dcm"), **limits)
+        (folder / "rp.dcm").unlink()
+        assert sum(beam.mu for beam in beams) <= most_mu * (1 + 1e-12)
+        assert sum(field.seconds(points) for field, points in pairs) <= most_seconds
+    weights, pull = plan.weights(values)
+    gradient = rng.normal(size=len(weights))
+    step = 1e-7 * rng.normal(size=len(values)) * (values > plan.lower) * (values < plan.upper)
+    change = gradient @ (plan.weights(values + step)[0] - plan.weights(values - step)[0]) / 2
+    assert pull(gradient) @ step == pytest.approx(change, rel=1e-3, abs=1e-11)
+
+
+@settings(max_examples=12)
+@given(
+    st.integers(0, 999), st.sampled_from(MACHINES), st.sampled_from([-41, 20]), st.sampled_from([9, 60, 900])
+)
+def test_any_values_of_an_arcs_variables_can_be_delivered(tmp_path_factory, seed, name, turn_deg, most_mu):
+    rng = np.random.default_rng(seed)
+    limits = {"least_mu_per_deg": 0.2, "mu_per_deg_ratio": rng.choice([1.2, 3])}
+    machine, arc = load_machine(name).model_copy(update=limits), Arc(Aim(10.0), turn_deg)
+    corner_mm = rng.choice([-120, 40]), 20 if name == "hd120" else rng.choice([-170, 130])
+    beam = Beam(
+        np.arange(12), 10.0, 0.0, (0, 0, 0), 10.0, 10 * np.argwhere(np.ones((6, 2))) + 5.0 + corner_mm
+    )
+    points = len(gantry_angles(arc))
+    part = ArcModulation(arc, fields_of(beam, machine, "it", True), np.ones((1, points)), 1.0, most_mu)
+    plan = Modulated([part], 12, 1.0)
+    values = plan.lower + (plan.upper - plan.lower) * rng.uniform(-2, 1.5, len(plan.values)).clip(0, 1)
+    assert_keeps(plan, values, tmp_path_factory.mktemp("any"), most_mu, points - 1 + 1e-9, **limits)
+
+
 @settings(max_examples=12)
 @given(
     st.integers(0, 999),
@@ -86,8 +125,8 @@ def test_a_target_off_the_axis_lies_in_the_open_leaves(position, tmp_path):
 def test_any_values_of_the_variables_can_be_delivered(
     tmp_path_factory, seed, technique, name, cell_mm, shape
 ):
-    rng, machine = np.random.default_rng(seed), load_machine(name)
-    positions_mm = cell_mm * (np.argwhere(np.ones(shape)) + 0.5) + (-110, 90 - 10 * (name == "hd120") * 3)
+    rng, machine = np.random.default_rng(seed), load_machine(name).model_copy(update={"least_segment_mu": 8})
+    positions_mm = cell_mm * (np.argwhere(np.ones(shape)) + 0.5) + (-110, 60 if name == "hd120" else 130)
     positions_mm = positions_mm[np.append([True, True], rng.random(len(positions_mm) - 2) < 0.85)]
     count = len(positions_mm)
     beam = Beam(np.arange(count), 0.0, 0.0, (0, 0, 0), cell_mm, positions_mm)
@@ -98,20 +137,7 @@ def test_any_values_of_the_variables_can_be_delivered(
     maps = [field.by_strip(field.rows.fluence_yx(wanted_mu)) for field in fields]
     plan = Modulated(TECHNIQUES[technique](fields, setup).modulations(maps), count, 1.0)
     values = (plan.values * rng.uniform(0, 3, len(plan.values))).clip(plan.lower, plan.upper)
-
-    pairs = list(zip(fields, plan.control_points(values), strict=True))
-    beams = [field.treatment_beam(points) for field, points in pairs]
-    path = tmp_path_factory.mktemp("any") / "rtplan.dcm"
-    write_rtplan(DicomOrigin(pydicom.Dataset(), None), path, fractions=1, beams=beams)
-    assert_deliverable(pydicom.dcmread(path))
-    assert sum(beam.mu for beam in beams) <= 150 and sum(f.seconds(points) for f, points in pairs) <= 60
-
-    gradient, step = (
-        rng.normal(size=count),
-        1e-7 * rng.normal(size=len(values)) * (values > plan.lower) * (values < plan.upper),
-    )
-    change = gradient @ (plan.weights(values + step)[0] - plan.weights(values - step)[0]) / 2
-    assert plan.weights(values)[1](gradient) @ step == pytest.approx(change, rel=1e-3, abs=1e-11)
+    assert_keeps(plan, values, tmp_path_factory.mktemp("any"), 150, 60, least_segment_mu=8)
 
 
 def test_the_checker_passes_real_plans_and_fails_damaged_ones(outside_data, unpacked):

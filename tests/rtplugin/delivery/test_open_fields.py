@@ -14,6 +14,7 @@ from rtplugin_converters.case_file import write_case_file
 from rtplugin_converters.dicom.format import write_case
 from tests.converters.dicom.export.specimens import complaints
 from tests.end_to_end.command import DICOM, MATRIX, SAMPLE
+from tests.rtplugin.delivery.linac import rtplan_of
 
 
 @pytest.fixture(scope="module")
@@ -89,9 +90,15 @@ def test_the_beams_of_pyradplan_point_where_their_dose_is(outside_data, unpacked
     assert misaimed(changed(case, positions_mm=lambda beam: beam.positions_mm * (1, -1)))
 
 
+def test_matrads_energy_is_written(plan, tmp_path):
+    beams = rtplan_of(plan, tmp_path).BeamSequence
+    assert {beam.ControlPointSequence[0].NominalBeamEnergy for beam in beams} == {6}
+
+
 def test_the_radiation_survives_the_case_file(plan, tmp_path):
     write_case_file(replace(plan.case, ct=None), tmp_path / "case.h5")
-    assert {beam.radiation for beam in rtplugin.load_case(tmp_path / "case.h5").beams} == {"photons"}
+    beams = rtplugin.load_case(tmp_path / "case.h5").beams
+    assert {(beam.radiation, beam.energy_mv, beam.is_flattened) for beam in beams} == {("photons", 6, True)}
 
 
 def test_a_converted_case_has_its_beams_too(plan, tmp_path, tool):

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pydicom import Dataset
-from pydicom.uid import RTPlanStorage, RTStructureSetStorage
+from pydicom.uid import RTPlanStorage, RTStructureSetStorage, generate_uid
 
-from rtplugin_converters.case import DicomOrigin
+from rtplugin_converters.case import DicomOrigin, Structure
 from rtplugin_converters.dicom.export.base import NOTICE, Stamp, item, new_object, reference, save
-from rtplugin_converters.dicom.export.values import decimal, decimals
+from rtplugin_converters.dicom.export.values import decimal, decimals, long_string
 from rtplugin_converters.dicom.plan import SETTINGS_BLOCK
 from rtplugin_converters.treatment import SOURCE_AXIS_MM, TreatmentBeam
 
@@ -22,8 +22,13 @@ def write_rtplan(
     position: str | None = None,
     beams: Sequence[TreatmentBeam] = (),
     settings: str = "",
+    prescription: tuple[str, float] | None = None,
+    boluses: Sequence[Structure] = (),
 ) -> str:
-    """Returns the plan's UID. `settings` are those with which its dose was computed."""
+    """Returns the plan's UID. `settings` are those with which its dose was computed.
+
+    `prescription` is a target's name and its dose in Gy. Every beam has all `boluses`.
+    """
     stamp = Stamp()
     plan = new_object(origin.header, stamp, RTPlanStorage, "RTPLAN")
     plan.RTPlanLabel = "RESEARCH ONLY"
@@ -35,7 +40,9 @@ def write_rtplan(
     if origin.structure_set_uid:
         plan.ReferencedStructureSetSequence = [reference(RTStructureSetStorage, origin.structure_set_uid)]
     if position:  # gantry angles depend on it
-        plan.PatientSetupSequence = [item(PatientSetupNumber=1, PatientPosition=position)]
+        plan.PatientSetupSequence = [
+            item(PatientSetupNumber=1, PatientPosition=position, SetupTechnique="ISOCENTRIC")
+        ]
     plan.FractionGroupSequence = [
         item(
             FractionGroupNumber=1,
@@ -46,11 +53,13 @@ def write_rtplan(
     ]
     if beams:
         numbered = list(enumerate(beams, 1))
-        plan.BeamSequence = [_beam(number, beam, bool(position)) for number, beam in numbered]
+        plan.BeamSequence = [_beam(number, beam, bool(position), boluses) for number, beam in numbered]
         plan.FractionGroupSequence[0].ReferencedBeamSequence = [
             item(ReferencedBeamNumber=number, **({"BeamMeterset": decimal(beam.mu)} if beam.points else {}))
             for number, beam in numbered
         ]
+    if prescription:
+        _prescribe(plan, *prescription, beams, fractions)
     if settings:
         text = settings.encode()
         plan.private_block(*SETTINGS_BLOCK, create=True).add_new(0, "OB", text + b" " * (len(text) % 2))
@@ -58,7 +67,26 @@ def write_rtplan(
     return str(plan.SOPInstanceUID)
 
 
-def _beam(number: int, beam: TreatmentBeam, has_setup: bool) -> Dataset:
+def _prescribe(
+    plan: Dataset, name: str, dose_gy: float, beams: Sequence[TreatmentBeam], fractions: int | None
+) -> None:
+    """A site has no point at which to compute a beam's dose, so the beams share it by their MU."""
+    plan.DoseReferenceSequence = [
+        item(
+            DoseReferenceNumber=1,
+            DoseReferenceUID=generate_uid(prefix=None),
+            DoseReferenceStructureType="SITE",
+            DoseReferenceDescription=long_string(name),
+            DoseReferenceType="TARGET",
+            TargetPrescriptionDose=decimal(dose_gy),
+        )
+    ]
+    if fractions and (all_mu := sum(beam.mu for beam in beams)):
+        for beam, cited in zip(beams, plan.FractionGroupSequence[0].ReferencedBeamSequence, strict=True):
+            cited.BeamDose = decimal(dose_gy / fractions * beam.mu / all_mu)
+
+
+def _beam(number: int, beam: TreatmentBeam, has_setup: bool, boluses: Sequence[Structure]) -> Dataset:
     points = beam.points
     devices = [item(RTBeamLimitingDeviceType=name, NumberOfLeafJawPairs=1) for name in _jaws(beam)]
     if points:
@@ -75,12 +103,14 @@ def _beam(number: int, beam: TreatmentBeam, has_setup: bool) -> Dataset:
         BeamLimitingDeviceSequence=devices,
         NumberOfWedges=0,
         NumberOfCompensators=0,
-        NumberOfBoli=0,
+        NumberOfBoli=len(boluses),
         NumberOfBlocks=0,
         FinalCumulativeMetersetWeight="1",
         NumberOfControlPoints=len(shares),
         ControlPointSequence=[_control_point(beam, index, share) for index, share in enumerate(shares)],
     )
+    if boluses:
+        dataset.ReferencedBolusSequence = [item(ReferencedROINumber=each.number) for each in boluses]
     if has_setup:
         dataset.ReferencedPatientSetupNumber = 1
     if points or beam.energy_mv:
