@@ -135,10 +135,12 @@ class BeamsTable(Table):
             Aim(gantry % 360.0, couch % 360.0, turn % 360.0, point) for gantry, couch, turn, point in each
         ]
         arcs = tuple(Arc(aim, _turn_deg(*ends)) for aim, ends in zip(aims, self.arcs, strict=False))
-        # Arcs that differ only in their collimator have the same ideal beams.
+        # Arcs that differ only in their collimator have the same ideal beams. Those stay unturned by default,
+        # as beamlets that lie askew to an organ spare it less than leaves can.
         along = {aim._replace(collimator_deg=0.0): aim for arc in arcs[::-1] for aim in _beams_along(arc)}
+        ideal = sorted(along.values() if self.collimator else along, key=lambda aim: aim[:2])
         return BeamSetup(
-            aims=tuple(sorted(along.values(), key=lambda aim: aim[:2]) if arcs else aims * bool(self.gantry)),
+            aims=tuple(ideal if arcs else aims * bool(self.gantry)),
             unturned=aims[0]._replace(gantry_deg=0.0),
             beamlet_mm=self.beamlet_mm,
             margin_mm=self.margin_mm,
