@@ -94,10 +94,8 @@ class Arcs(Linac):
         views, cell_mm = map(self.engine.view, self.sectors[number]), self.engine.beamlet_mm
         seen_mm = np.vstack([self.engine.covering(view).positions_mm for view in views])
         x_mm, y_mm = (np.arange(axis.min(), axis.max() + cell_mm / 2, cell_mm) for axis in seen_mm.T)
-        most, isocentres = (
-            max(int(self.machine.span_mm / cell_mm), 1),
-            [a.start.isocentre_mm for a in self.arcs],
-        )
+        most = max(int(self.machine.span_mm / cell_mm), 1)
+        isocentres = [arc.start.isocentre_mm for arc in self.arcs]
         if (spare := len(x_mm) - most) > 0:
             self.task.warnings.append(
                 f"The targets are wider than the leaves' span of {self.machine.span_mm:g} mm, so arc "

@@ -129,17 +129,15 @@ def _prescription(assessment: Assessment) -> tuple[str, float] | None:
 
 def _boluses(plan: Result, assessment: Assessment) -> list[Structure]:
     """Those that our engine's dose is known to have: with a density, which may be "ct"."""
-    if not plan.is_computed:
+    every = dict.fromkeys((*plan.case.structures, *(entry.structure for entry in assessment.structures)))
+    boluses = [each for each in every if is_bolus(each) and each.shape.volume_cc]
+    if not (plan.is_computed and boluses):
         return []
-    case = replace(plan.case, structures=tuple(dict.fromkeys(e.structure for e in assessment.structures)))
+    case = replace(plan.case, structures=tuple(every))
     typed = [
         find_structure(r.name, case, plan.protocol) for r in plan.protocol.structures if r.density is not None
     ]
-    return [
-        each
-        for each in case.structures
-        if is_bolus(each) and (each in typed or each.density or each.mass_density)
-    ]
+    return [each for each in boluses if each in typed or each.density or each.mass_density]
 
 
 def _beam_doses(plan: Result) -> Iterator[tuple[str, Volume]]:

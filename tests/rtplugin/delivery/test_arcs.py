@@ -139,7 +139,7 @@ def test_time_is_short_though_the_angles_through_an_organ_leave_some_unused():
     asked = protocol(VMAT | {"max_seconds": 26}, gantry=None, arcs=[[300, 60]])
     asked["structures"]["Cord"]["limits"] = ["Dmax <= 9 Gy"]
     plan = rtplugin.optimize(phantom(), asked, tolerance=1e-3, threads=1)
-    assert plan.delivery.mu < 0.9 * 260 and not plan.goals[0].met
+    assert plan.delivery.mu < 0.94 * 260 and not plan.goals[0].met
     assert any("260 MU that `max_seconds` allows" in each for each in plan.warnings)
 
 

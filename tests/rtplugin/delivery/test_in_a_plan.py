@@ -205,10 +205,11 @@ def test_limits_on_tails_hold_under_a_linear_method():
 def test_a_calibration_is_named_and_checked(monkeypatch, mu_per_weight, is_likely):
     monkeypatch.setattr(StepAndShoot, "rounds", 0)
     delivery = {"technique": "step_and_shoot", "max_segments": 3, "mu_per_weight": mu_per_weight}
-    said = " ".join(planned(delivery, beamlet_mm=20).warnings)
+    plan = planned(delivery, beamlet_mm=20)
+    said = " ".join(plan.warnings)
     assert "The MU belong to the given `mu_per_weight`" in said
     assert ("where a linac gives about 1" not in said) == is_likely
-    assert mu_per_weight > 1 or "too few for a linac" in said
+    assert min(beam.mu for beam in plan.delivery.beams) >= 1
 
 
 def test_a_wide_beam_is_split(tmp_path):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pydicom import Dataset
-from pydicom.uid import RTPlanStorage, RTStructureSetStorage, generate_uid
+from pydicom.uid import RTPlanStorage, RTStructureSetStorage
 
 from rtplugin_converters.case import DicomOrigin, Structure
 from rtplugin_converters.dicom.export.base import NOTICE, Stamp, item, new_object, reference, save
@@ -74,7 +74,6 @@ def _prescribe(
     plan.DoseReferenceSequence = [
         item(
             DoseReferenceNumber=1,
-            DoseReferenceUID=generate_uid(prefix=None),
             DoseReferenceStructureType="SITE",
             DoseReferenceDescription=long_string(name),
             DoseReferenceType="TARGET",
