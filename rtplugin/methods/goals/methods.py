@@ -141,7 +141,7 @@ def _pursued(task: Task, goals: Sequence[Goal], sufficient: dict[Goal, float | N
     if wishes.last and is_decided and any(goal in wishes.best for goal in _last_rank(wishes, sufficient)):
         return _told(task, wishes, wishes.last, bounds)
     closing = wishes.preferences or (None if task.has_costs else linear_preferences)
-    if task.influence.final and wishes.last:
+    if task.influence.final and (wishes.last or wishes.missed):
         pursuit.correct()
     outcome = _closed(wishes, closing, bounds, pursuit.task)
     return replace(outcome, offset_gy=pursuit.task.model.offset_gy, correction=tuple(pursuit.differences))

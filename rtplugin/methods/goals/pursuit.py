@@ -30,7 +30,7 @@ class Beamlets:
     """The variables of an ideal fluence. A subclass has others, of which the weights are a function."""
 
     is_ideal = True  # then the interior-point method can take a step
-    rounds, steps, corrections = 12, 20, 2
+    rounds, steps, corrections = 12, 20, 3
     stiffness, stiffening = 1.0, 1.2  # of the penalties at first, and in each round
     least_gain = 0.1  # of the objective in a round, once all goals are met
 
@@ -76,14 +76,17 @@ class Pursuit:
         self._stiffness = min(self._stiffness, variables.stiffness * variables.stiffening**LATER_ROUNDS)
         for done in range(variables.corrections):
             expected = self._rounds(step, LATER_ROUNDS if done else rounds, is_first and not done)
-            if expected is None or not self.task.influence.final:
+            if expected is None or step.power or not self.task.influence.final:
                 return
+            earlier = self.values, self.task
             is_agreed = self.correct() <= NEARLY
             step = replace(step, task=self.task)
             self.values = self.within_limits(self.values)
             tried.append((found := step.score(self.x), self.values, self.task))
-            is_kept = variables.is_ideal or np.count_nonzero(found) <= np.count_nonzero(expected)
-            if self.task.is_out_of_time or (is_agreed and is_kept):
+            is_kept = np.count_nonzero(found) <= np.count_nonzero(expected)
+            if is_agreed and variables.is_ideal and not is_kept:  # the closing solves make up for so little
+                self.values, self.task = earlier
+            if self.task.is_out_of_time or (is_agreed and (is_kept or variables.is_ideal)):
                 break
         if not variables.is_ideal:
             _, self.values, self.task = min(reversed(tried), key=lambda each: each[0])

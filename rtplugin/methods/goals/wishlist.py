@@ -10,16 +10,16 @@ from itertools import groupby
 
 from rtplugin.methods.goals.goal import Goal
 from rtplugin.methods.goals.pursuit import CLEAR_MISS_GY, Pursuit
-from rtplugin.methods.goals.step import PREFERENCE_COST, Preferences, Step
+from rtplugin.methods.goals.step import Preferences, Step
 from rtplugin.methods.task import Task
 from rtplugin.results.result import Binding
 from rtplugin_solver.solution import Solution
 
 ROUGH = 3e-3  # the tolerance of a step with preferences, unless it is the last; far below any slack
-# A small miss that falls to this share is worth other points, and preferences that weigh so much less.
-GAIN, WEAKER = 0.7, 0.3
-LEAST_GAIN = 0.01  # of the miss, for which points are chosen again where there are no preferences
-SPARING_COST = 0.1  # of the preferences, beside a Gy gained on a goal that is met already
+GAIN = 0.7  # a small miss that falls to this share is worth another choice of points
+LEAST_GAIN = 0.01  # of any miss, for which that is done where there are no preferences
+# Of the preferences: beside a Gy that is gained on a goal that is met, and on one that cannot be.
+SPARING_COST, CLOSING_COST = 0.1, 0.02
 UNHEEDED = 0.01  # of their cost: what is left to the later goals in a second try
 POWERS, POWER_ROUNDS = (4.0, 8.0, 16.0), 4  # of the sigmoids by which a volume is lowered
 TIGHT = 1e-3  # of its value: the slack of a missed goal, while others are only improved
@@ -86,56 +86,41 @@ class Wishlist:
         """With every goal held, the protocol's own costs and the preferences decide."""
         # A missed goal is still pursued, so that the preferences do not use up its slack.
         own = {goal: goal for goal in self.missed if not goal.spares_volume}
-        step = replace(self._step(own, preferences), task=task, is_closing=True)
+        step = replace(self._step(own, preferences), task=task, weight=CLOSING_COST, is_closing=True)
         return self._solved(step, task.settings.tolerance)
 
     def _meet(self, rank: Sequence[Goal]) -> None:
-        pursuit, own = self.pursuit, {goal: goal for goal in rank}
-        is_first = len(self.ranks) == 1 or not self.guide
-        if self.guide and not is_first:
-            pursuit.search(self._step(own, self.guide))
-        if not pursuit.variables.is_ideal:
-            return
-        if self.preferences and pursuit.meets(self._step(own, None).having("held", "pursued")):
+        pursuit = self.pursuit
+        step = self._step({goal: goal for goal in rank}, self.guide)
+        if self.guide and len(self.ranks) > 1:
+            pursuit.search(step)
+        if self.guide and step.having("later") and self._missed(rank):
+            # Later goals may have used up the points that this rank needs to exclude.
+            pursuit.search(replace(step, later_cost=UNHEEDED * step.later_cost))
+        if not pursuit.variables.is_ideal or (self.preferences and pursuit.meets(step.having("held", "pursued"))):
             return
         self._solve(rank)
-        if self.guide and rank is not self.ranks[-1] and self._missed(rank) and _excludes_points(rank):
-            # Later goals may have used up the points that this rank needed to exclude.
-            first = self._miss(rank), pursuit.values, pursuit.estimate, self.blockers.copy(), self.last
-            pursuit.estimate = replace(pursuit.estimate, on_rows=(), on_sums=()) if pursuit.estimate else None
-            step = self._step(own, self.guide)
-            pursuit.search(replace(step, later_cost=UNHEEDED * step.later_cost, weight=WEAKER * step.weight))
-            self._solve(rank)
-            if self._miss(rank) > first[0]:
-                _, pursuit.values, pursuit.estimate, self.blockers, self.last = first
         if self.guide and (volumes := [goal for goal in self._missed(rank) if goal.spares_volume]):
             for goal in rank:
                 self._hold(goal)
             self._lower(volumes)
 
     def _solve(self, rank: Sequence[Goal]) -> None:
-        """Again and again, while other points or weaker preferences may yet meet a goal."""
-        pursuit, weight, earlier = self.pursuit, PREFERENCE_COST, math.inf
-        own = {goal: goal for goal in rank}
+        """Again and again, while other points or the room of its peers may yet meet a goal."""
+        pursuit, earlier, own = self.pursuit, math.inf, {goal: goal for goal in rank}
         for _ in range(pursuit.task.protocol.steps):
-            step = replace(self._step(own, self.preferences), weight=weight, later_cost=weight)
+            step = self._step(own, self.preferences)
             self._solved(step)
-            if not (missed := self._missed(rank)):
+            missed, miss = self._missed(rank), self._miss(rank)
+            is_near = any(self._miss([goal]) < CLEAR_MISS_GY for goal in missed)
+            is_free = len(missed) < len(step.having("pursued")) and not self.shares_misses
+            is_falling = miss < (GAIN if self.preferences else 1 - LEAST_GAIN) * earlier
+            has_points = _excludes_points(step.having("pursued", "held")) and (is_near or not self.preferences)
+            if not (missed and is_falling and (has_points or (is_near and is_free))):
                 break
-            miss, misses = self._miss(rank), [pursuit.task.on_model(goal).miss(pursuit.x) for goal in missed]
-            is_hopeful = min(misses) < CLEAR_MISS_GY or not all(self.blockers[goal] for goal in missed)
-            if self.preferences and not (is_hopeful and miss < GAIN * earlier):
-                break
-            is_new = len(missed) < sum(goal.role == "pursued" for goal in own.values())
-            if not (
-                self.preferences
-                or is_new
-                or (_excludes_points(step.goals) and miss < (1 - LEAST_GAIN) * earlier)
-            ):
-                break
-            if not self.shares_misses:  # the room of a goal that is met must cost no peer
+            if is_free:
                 own = {goal: goal if goal in missed else goal.at(role="held") for goal in rank}
-            earlier, weight = miss, WEAKER * weight
+            earlier = miss
 
     def _improve(self, rank: Sequence[Goal], sufficient: dict[Goal, float | None]) -> None:
         own = {g: g.at(role="improved") if sufficient[g] is None else g.at(sufficient[g]) for g in rank}
