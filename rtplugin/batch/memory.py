@@ -34,7 +34,7 @@ def beams_estimate(case: Case, protocol: Protocol) -> float:
     entries, beamlets = geometry.matrix_size(protocol.beams.aims)
     if protocol.delivery:  # the leaves get a second, wider matrix, and each arc one with many more angles
         sectors = sum(abs(arc.turn_deg) for arc in protocol.beams.arcs) / SECTOR_DEG
-        entries *= max(1.75 * sectors / len(protocol.beams.aims), 2.5)
+        entries *= max(0.7 * sectors / len(protocol.beams.aims), 2.5)
     return ENTRY_BYTES * entries + PAIR_BYTES * beamlets**2 + VOXEL_BYTES * geometry.empty.grid.size
 
 

@@ -27,7 +27,7 @@ from rtplugin_converters.geometry import Floats
 from rtplugin_converters.part import named_inputs
 from rtplugin_converters.treatment import ControlPoints
 
-SECTOR_DEG = 10.0
+SECTOR_DEG, SHARING_SECTORS = 10.0, 5  # so many share one matrix of scatter
 USUAL_SECONDS = 150.0  # for a full turn
 WEIGHT_PER_GY = 4.0  # of the highest dose: the time that is not set allows the MU of so much open beam
 NEARLY_ALL = 0.95  # of the MU that are allowed
@@ -124,7 +124,7 @@ class Arcs(Linac):
     def _fitted(self, outcome: Outcome) -> tuple[Task, Floats, Delivery]:
         assert self.geometry
         old, lattices = self.task, [self.lattice] * len(self.aims)
-        task = self._task(self.geometry.irradiated(self.aims, old.settings.threads, lattices))
+        task = self._task(self.geometry.irradiated(self.aims, old.settings.threads, lattices, self._scatter_of()))
         rows = task.model.dosed
         ideal_gy = old.influence.dose(outcome.solution.x)[rows]
         if not self.setup.max_seconds:
@@ -162,6 +162,15 @@ class Arcs(Linac):
             self._warnings([beam.points for beam in delivery.beams if beam.points], rotations)
         )
         return task, x, delivery
+
+    def _scatter_of(self) -> list[int]:
+        """For each aim, the middle one of its run of sectors."""
+        lenders = dict[int, int]()
+        for own in self.sectors:
+            fresh = [number for number in dict.fromkeys(map(self.aims.index, own)) if number not in lenders]
+            for run in np.array_split(fresh, max(-(-len(fresh) // SHARING_SECTORS), 1)):
+                lenders |= {int(number): int(run[len(run) // 2]) for number in run}
+        return [lenders[number] for number in range(len(self.aims))]
 
     def _warnings(self, points: Sequence[ControlPoints], rotations: Sequence[Rotation]) -> list[str]:
         """Time is shared equally, so it is short once most MU are given in intervals that have no more."""

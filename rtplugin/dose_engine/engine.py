@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import repeat
+from operator import attrgetter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,7 +37,11 @@ class _Aimed:
     points_uv: Floats
     parts: list[tuple[Lattice, Profile]]  # the beamlets, then the nodes of each Gaussian of scatter
     spread: sparse.csr_array
-    counts: Integers  # of the entries that it adds to each point's row
+
+    @cached_property
+    def counts(self) -> Integers:
+        """Of the entries that it adds to each point's row."""
+        return np.sum([lattice.count(self.points_uv, profile) for lattice, profile in self.parts], axis=0)
 
     @property
     def beamlets(self) -> Lattice:
@@ -84,18 +89,29 @@ class Engine:
         points_mm: Floats,
         threads: int = 1,
         beamlets: Sequence[Lattice] = (),
+        scatter_of: Sequence[int] = (),
     ) -> tuple[tuple[Beam, ...], Factored]:
         """Gy per unit weight at each point. Rows are counted, then filled in place, to spare a copy.
 
-        Unless each beam's `beamlets` are given, they cover the target.
+        Unless each beam's `beamlets` are given, they cover the target. Scatter is so smooth that a beam can
+        take that of a neighbour with the same beamlets: `scatter_of` then names one for each.
         """
         with ThreadPoolExecutor(threads) as pool:
             each = pool.map if threads > 1 else map
             aimed = list(each(partial(self._aimed, points_mm), aims, beamlets or repeat(None)))
-            counts = np.sum([beam.counts for beam in aimed], axis=0)
+            lenders = scatter_of or range(len(aimed))
+            spread = sparse.block_array(
+                [
+                    [beam.spread if lender == number else None for lender in lenders]
+                    for number, beam in enumerate(aimed)
+                    if number in lenders
+                ],
+                format="csr",
+            )
+            aimed = [b if n in lenders else replace(b, parts=b.parts[:1]) for n, b in enumerate(aimed)]
+            counts = np.sum([*each(attrgetter("counts"), aimed)], axis=0)
             remedy = "Raise `grid_mm` or `beamlet_mm` under [beams], or use fewer beams."
             require_memory(BYTES_PER_ENTRY * float(counts.sum()), "The matrix", remedy)
-            spread = sparse.block_diag([beam.spread for beam in aimed], format="csr")
             local = unfilled(counts, sum(spread.shape))
             _ = self.density.smoothed  # once, and not in each thread
             list(each(partial(self._fill, local, aimed, points_mm), range(0, len(points_mm), BLOCK_POINTS)))
@@ -112,8 +128,7 @@ class Engine:
             nodes, spread = scatter_nodes(beamlets, sigma_mm, points_uv)
             parts.append((nodes, b_spline(nodes.width_mm)))
             spreads.append(spread @ sparse.diags_array(off_axis, format="csr"))
-        counts = np.sum([lattice.count(points_uv, profile) for lattice, profile in parts], axis=0)
-        return _Aimed(view, points_uv, parts, sparse.vstack(spreads, format="csr"), counts)
+        return _Aimed(view, points_uv, parts, sparse.vstack(spreads, format="csr"))
 
     def covering(self, view: BeamView) -> Lattice:
         width_mm = self.beamlet_mm
@@ -135,7 +150,7 @@ class Engine:
         densities = self.density.smoothed.at(points_mm[block])
         for beam in aimed:
             strengths = self._strengths(beam, block, points_mm[block], densities)
-            parts = [(beam.points_uv[block], *pair) for pair in zip(beam.parts, strengths, strict=True)]
+            parts = [(beam.points_uv[block], *pair) for pair in zip(beam.parts, strengths, strict=False)]
             primary += parts[:1]
             scatter += parts[1:]
         column = 0

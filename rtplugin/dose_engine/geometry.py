@@ -49,7 +49,7 @@ class Geometry:
         assert self.case.influence
         return self.case.influence
 
-    def irradiated(self, aims: Sequence[Aim], threads: int = 1, beamlets: Sequence[Lattice] = ()) -> Case:
+    def irradiated(self, aims: Sequence[Aim], threads: int = 1, beamlets: Sequence[Lattice] = (), scatter_of: Sequence[int] = ()) -> Case:
         """The case with the matrix of these beams."""
         engine, patient = self.engine, self.patient
         for aim in aims:
@@ -59,7 +59,7 @@ class Geometry:
             raise InputError(
                 f"{self.source}: a part of the targets lies beyond every field. Add an isocentre."
             )
-        beams, dosed = engine.fields(aims, patient.dosed_mm, threads, beamlets)
+        beams, dosed = engine.fields(aims, patient.dosed_mm, threads, beamlets, scatter_of)
         influence = replace(self.empty, held=on_grid(dosed, patient.dosed, patient.grid))
         if engine.model is not EXPONENTIAL_BEAM:  # whose matrix is exact
             energy_mv, is_flattened = engine.model.energy_mv, engine.model.flattened

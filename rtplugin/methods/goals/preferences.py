@@ -14,6 +14,7 @@ from rtplugin.methods.tie_break import mean_dose_outside_targets
 from rtplugin.metrics.fluence import differences
 from rtplugin.model.regions import Region
 from rtplugin.protocol.prescriptions import COVERAGE
+from rtplugin.protocol.requests import Criterion
 from rtplugin_converters.geometry import Floats, Integers, voxel_edges_mm
 from rtplugin_converters.sampling.rows import sample_rows
 from rtplugin_solver.functions.fuzzy import ExpectedExcess
@@ -29,7 +30,8 @@ ROUGH_COST = 0.07  # of neighbouring weights that differ by a usual weight
 COLD_COST = 30.0  # of a target's shortfall from its floor, beside a Gy by which a lower goal is missed
 FLOOR = 0.8  # of the isodose that is to cover it
 STEEPEST = 0.17  # farther from its aim, the square goes on as a line, so that it cannot outweigh a goal
-HOT_ROOM = 0.1  # up to this far below its upper goal, a target's centre may be hot
+# A target of at most so many cc may be hot, up to this far below its upper goal. Its middle is drawn part way.
+STEREOTACTIC_CC, HOT_ROOM, DOME = 125.0, 0.1, 0.6
 # The dose is to halve within so many mm plus this share of a lesion's radius, and to level out at a quarter.
 HALVING_MM, HALVING_SHARE, FAR_LEVEL = 1.5, 0.35, 0.25
 CLUSTER_MM, MOST_VOXELS = 6.0, 15_000  # the gap that parts lesions; and the voxels that the fall-off reads
@@ -66,9 +68,11 @@ class SmoothPreferences:
             if not len(voxels):
                 continue
             shares, aim_gy, side_gy = self.shares[voxels] / top_gy, _aim_gy(target), STEEPEST * top_gy
-            band = aim_gy - side_gy, aim_gy, (hot_gy := _hot_gy(target)), hot_gy + side_gy
+            heat_gy = _heat_gy(target) * task.protocol.safeguards
+            band = aim_gy - side_gy, aim_gy, aim_gy, aim_gy + side_gy * (1 + heat_gy / (HOT_ROOM * aim_gy))
             uneven = ExpectedExcess(band, 4 * side_gy * shares)
-            terms.append(Smooth(matrix, uneven, weight * UNEVEN_COST, offsets_gy[voxels]))
+            dome_gy = DOME * heat_gy * self._depths[voxels] if heat_gy else 0.0
+            terms.append(Smooth(matrix, uneven, weight * UNEVEN_COST, offsets_gy[voxels] - dome_gy))
             if task.protocol.safeguards:
                 floors_gy = FLOOR * target.prescribed.isodose_gy * self._reach[voxels]
                 cost = COLD_COST * (1.0 if priority > rank else weight)
@@ -98,6 +102,16 @@ class SmoothPreferences:
     def _reach(self) -> Floats:
         """The share of the usual dose that open fields give a voxel: one at the skin cannot get more."""
         return (self._open_gy / (self.shares @ self._open_gy or 1.0)).clip(max=1)
+
+    @cached_property
+    def _depths(self) -> Floats:
+        """Of each target's voxels under its surface, from 0 to 1."""
+        model, depths = self.task.model, np.zeros(len(self.owners))
+        outside = KDTree(model.positions_mm(model.dosed[self._fall_off[0]]))
+        for voxels in self.voxels if outside.n else ():
+            depths_mm = outside.query(model.positions_mm(model.dosed[voxels]))[0]
+            depths[voxels] = (depths_mm - depths_mm.min()) / (np.ptp(depths_mm) or 1.0) if len(voxels) else 0
+        return depths
 
     @cached_property
     def _roughness(self) -> sparse.csr_array:
@@ -182,20 +196,21 @@ def linear_preferences(task: Task, weight: float = 1.0, priority: float = 0) -> 
 def _aim_gy(target: Region) -> float:
     """Its prescription, above the isodose that is to cover it, and at most halfway to an upper goal."""
     asked_gy, (dose_gy, isodose_gy, *_) = target.asked_gy, target.prescribed
+    upper_gy = _upper_gy(target, (*target.request.goals, *target.request.limits))
     aim_gy = max(dose_gy, isodose_gy * 2 / (1 + COVERAGE))
-    return max(min(aim_gy, (asked_gy + _upper_gy(target)) / 2), asked_gy)
+    return max(min(aim_gy, (asked_gy + upper_gy) / 2), asked_gy)
 
 
-def _hot_gy(target: Region) -> float:
-    """Where its goals allow a hot centre, that is free, and buys a steep edge."""
-    aim_gy, upper_gy = _aim_gy(target), _upper_gy(target)
+def _heat_gy(target: Region) -> float:
+    """By how much its goals let its centre pass the aim, which buys a steep edge."""
+    aim_gy, upper_gy = _aim_gy(target), _upper_gy(target, target.request.goals)
+    is_allowed = upper_gy < np.inf and target.volume_cc <= STEREOTACTIC_CC
     spots_gy = [c.bound for c in target.request.goals if c.metric.kind == "max" and not c.upper]
-    return max(aim_gy, *spots_gy, upper_gy - HOT_ROOM * aim_gy if upper_gy < np.inf else 0)
+    return max(aim_gy, *spots_gy, upper_gy - HOT_ROOM * aim_gy if is_allowed else 0) - aim_gy
 
 
-def _upper_gy(target: Region) -> float:
-    criteria = [c for c in (*target.request.goals, *target.request.limits) if c.upper]
-    tails = [c.metric.tail(True, c.bound, target.volume_cc) for c in criteria]
+def _upper_gy(target: Region, criteria: Sequence[Criterion]) -> float:
+    tails = [c.metric.tail(True, c.bound, target.volume_cc) for c in criteria if c.upper]
     return min((tail.dose_gy for tail in tails if tail), default=np.inf)
 
 
