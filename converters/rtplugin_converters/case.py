@@ -93,6 +93,16 @@ class Influence:
     generic: bool = False  # computed for a beam that models no commissioned machine
     # From weights to the dose in each row, where the matrix only comes near that. No file holds it.
     final: Callable[[Floats], Floats] | None = None
+    # Pairs of computed columns. The first is empty, as its dose is in the second, whose weight it takes.
+    followers: Integers | None = None
+
+    def completed(self, x: Floats) -> Floats:
+        """With the weights of the `followers`."""
+        if self.followers is None or not len(self.followers):
+            return x
+        x = x.copy()
+        x[self.followers[:, 0]] = x[self.followers[:, 1]]
+        return x
 
     def dose(self, weights: Floats) -> Floats:
         return self.final(weights) if self.final else self.factors @ weights

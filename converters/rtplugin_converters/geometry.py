@@ -1,6 +1,7 @@
 """Where things are. Every position is in mm, in DICOM patient coordinates (LPS)."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -80,7 +81,7 @@ class Contours:
 
     slabs: tuple[Slab, ...]
 
-    @property
+    @cached_property
     def volume_cc(self) -> float:
         return sum(slab.area.area * (slab.top_mm - slab.bottom_mm) for slab in self.slabs) / 1000
 
@@ -106,7 +107,7 @@ class Mask:
         x, y, z = self.indices_xyz
         return width[x] * height[y] * depth[z] / 1000
 
-    @property
+    @cached_property
     def volume_cc(self) -> float:
         return float(self.voxel_volumes_cc.sum())
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import sparse
 
 from rtplugin.delivery.technique import Modulated
 from rtplugin.methods.goals.preferences import ORGAN_COST
@@ -13,12 +14,13 @@ from rtplugin.methods.task import Bounded, Task
 from rtplugin.metrics.base import Metric
 from rtplugin.metrics.dose import Distribution, DoseRows
 from rtplugin.metrics.statistics import TailMean
-from rtplugin_converters.geometry import Floats
+from rtplugin_converters.geometry import Floats, Integers
 from rtplugin_solver.descent import Descent
 from rtplugin_solver.functions.squares import Squares
-from rtplugin_solver.problem import Limit, Smooth, Term
+from rtplugin_solver.problem import Limit, Quadratic, Smooth, Term
 
 HIGH_DOSE = 0.9  # of the highest: where a problem names no target, this is one
+FLASH_COST = 2.0  # among the preferences, of a flash that is shut, as a share of the highest dose
 MOST_VOXELS = 15_000  # outside the targets, at which each step reads the dose
 
 
@@ -82,6 +84,16 @@ def near_ideal(task: Task, ideal_gy: Floats) -> Preferences:
         return [Smooth(matrix, squares, weight, offsets_gy[own]) for matrix, own, squares in parts]
 
     return terms
+
+
+def with_flash(preferences: Preferences, pairs: Integers, x: Floats, top_gy: float) -> Preferences:
+    """Each of its beamlets is drawn to the one that it follows. `x` gives the usual weight of those."""
+    weights = sparse.eye_array(len(x), format="csr")
+    steps = weights[pairs[:, 0]] - weights[pairs[:, 1]]
+    squares = sparse.csr_array(
+        steps.T @ steps * (2 * FLASH_COST * top_gy / (np.sum(x[pairs[:, 1]] ** 2) or 1))
+    )
+    return lambda task, weight, rank: [*preferences(task, weight, rank), Quadratic(weight * squares)]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

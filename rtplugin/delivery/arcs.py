@@ -124,7 +124,9 @@ class Arcs(Linac):
     def _fitted(self, outcome: Outcome) -> tuple[Task, Floats, Delivery]:
         assert self.geometry
         old, lattices = self.task, [self.lattice] * len(self.aims)
-        task = self._task(self.geometry.irradiated(self.aims, old.settings.threads, lattices, self._scatter_of()))
+        task = self._task(
+            self.geometry.irradiated(self.aims, old.settings.threads, lattices, self._scatter_of())
+        )
         rows = task.model.dosed
         ideal_gy = old.influence.dose(outcome.solution.x)[rows]
         if not self.setup.max_seconds:

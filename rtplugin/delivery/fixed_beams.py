@@ -88,8 +88,6 @@ class FixedBeams(Linac):
         technique = TECHNIQUES[self.setup.technique](fields, self.setup)
         wanted_mu = [field.by_strip(field.rows.fluence_yx(ideal * self.mu_per_x)) for field in fields]
         plan = Modulated(technique.modulations(wanted_mu), task.columns, self.mu_per_x)
-        if task.influence.final:
-            task = task.with_offset(old.influence.dose(outcome.solution.x) - task.influence.factors @ ideal)
         task, x, delivery = self._optimised(task, outcome, plan, fields, technique.rounds, technique.steps)
         task.warnings.extend(self._warnings(task, x))
         return task, x, delivery

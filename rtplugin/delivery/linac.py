@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtplugin.delivery.apertures import Apertures, near_ideal, without_hinges
+from rtplugin.delivery.apertures import Apertures, near_ideal, with_flash, without_hinges
 from rtplugin.delivery.field import Field
 from rtplugin.delivery.technique import Modulated
 from rtplugin.dose_engine.aim import misaimed
@@ -37,7 +37,7 @@ from rtplugin_converters.part import named_inputs
 from rtplugin_converters.treatment import ControlPoints, is_particles, open_field
 
 CORRECTIONS = 3  # of the dose, after the last round, until it keeps the limits
-MU_COST = 3e-4  # among the preferences, of one MU for each Gy, as a share of the prescription
+MU_COST = 2.5e-3  # among the preferences, of one MU for each Gy, as a share of the prescription
 LIKELY_CGY_PER_MU = 0.2, 5.0  # at the hottest point of an open field
 LEAST_BEAM_MU = 1.0
 
@@ -132,6 +132,7 @@ class Linac(ABC):
         ideal_gy = self.task.influence.dose(outcome.solution.x)[task.model.dosed]
         times = MU_PER_WEIGHT / self.mu_per_x  # a `mu_per_weight` of the user's own calibrates the beam anew
         geometry, treatment = self.geometry, None
+        task = task.with_offset(self.task.model.offset_gy)  # the ideal dose's is a good first guess
         if geometry:
             patient = geometry.patient
             treatment = Treatment(patient.cone(task.settings.threads), self.machine, patient.position)
@@ -146,6 +147,8 @@ class Linac(ABC):
         preferences = near_ideal(task, ideal_gy)
         if task.protocol.safeguards and task.protocol.pursues_goals and not task.has_costs:
             preferences = SmoothPreferences(task, goals, smooths=False)
+        if geometry and len(pairs := geometry.flash_pairs(task.case.beams)):
+            preferences = with_flash(preferences, pairs, plan.delivered(plan.values), float(ideal_gy.max()))
         plan.mu_cost = PREFERENCE_COST * MU_COST * (task.fractions or 1)
         apertures = Apertures(plan, rounds, steps, final_gy if treatment else None)
         pursuit = Pursuit(replace(task, criteria=limits, start=None), apertures, plan.values)
@@ -246,7 +249,7 @@ def _kept_goals(ideal: Task, task: Task, outcome: Outcome) -> list[Goal]:
             continue
         kept.append(new)
         if (old.structure, old.text) in improved:
-            kept.append(replace(eased[0], role="later", is_stated=False))
+            kept.append(replace(eased[0], role="later", origin="safeguard"))
     return [goal for goal in kept if not goal.always_holds]
 
 

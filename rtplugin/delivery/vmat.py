@@ -16,7 +16,7 @@ from rtplugin_converters.treatment import ControlPoints
 
 POINT_DEG = 2.0  # at most, between control points
 SAMPLES = np.array([1, 3, 5, 7]) / 8  # of each interval, at which the leaves are read
-WINDOW, SWEEP_DEG, SWEEP_SPEED = 0.18, 24.0, 0.5  # at first: of the field's width, and of the leaves' speed
+WINDOW, SWEEP_DEG, SWEEP_SPEED = 0.5, 24.0, 0.5  # at first: of the field's width, and of the leaves' speed
 
 
 def gantry_angles(arc: Arc) -> Floats:
@@ -60,7 +60,6 @@ class Rotation(Modulation):
         self._smoothing = _smoothing(points - 1, machine.mu_per_deg_ratio)
 
         # A window sweeps to and fro, so that each part of the field can get more or less.
-        # The steps hardly change its width: a wide one saves MU, and cannot spare organs.
         room_mm = self.last_mm - first_mm
         sweep = max(SWEEP_DEG / POINT_DEG, (1 - WINDOW) * room_mm / (SWEEP_SPEED * self.step_mm))
         phases = np.abs((np.arange(points) / sweep + 1) % 2 - 1)[:: 1 if arc.turn_deg > 0 else -1]

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from rtplugin.dose_engine.depth import Density
+from rtplugin.dose_engine.flash import Flash
 from rtplugin.dose_engine.grid import BEAMLET_MM
 from rtplugin.dose_engine.kernel import EXPONENTIAL_BEAM, Kernel
 from rtplugin.dose_engine.lattice import Lattice, Profile, Rows, b_spline, covering, scatter_nodes, unfilled
@@ -60,6 +61,7 @@ class Engine:
     kernel: Kernel
     position: str = "HFS"
     model: BeamModel = EXPONENTIAL_BEAM  # for the fluence off the axis, and the jaws' factor
+    flashes: Sequence[Flash] = ()
 
     @cached_property
     def middle_mm(self) -> tuple[float, float, float]:
@@ -133,7 +135,8 @@ class Engine:
     def covering(self, view: BeamView) -> Lattice:
         width_mm = self.beamlet_mm
         shift_mm = np.array([0, width_mm / 2 * self.setup.has_leaves])
-        target_uv = view.project(self.target_mm)
+        flash_uv = [each.seen_uv(view, width_mm, self.margin_mm) for each in self.flashes]
+        target_uv = np.vstack([view.project(self.target_mm), *flash_uv])
         if len({aim.isocentre_mm for aim in self.setup.aims}) > 1:  # then each beam takes what it can reach
             is_seen = self.is_within_reach(target_uv)
             target_uv = target_uv[is_seen] if is_seen.any() else target_uv

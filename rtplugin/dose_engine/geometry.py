@@ -11,6 +11,7 @@ from scipy import sparse
 from rtplugin.dose_engine.checks import matter_warnings, require_inside
 from rtplugin.dose_engine.engine import Engine, on_grid
 from rtplugin.dose_engine.final import IdealDose
+from rtplugin.dose_engine.flash import Flash, merged
 from rtplugin.dose_engine.fluence import view_of
 from rtplugin.dose_engine.grid import COARSE_MM, beamlet_mm, dose_grid
 from rtplugin.dose_engine.kernel import EXPONENTIAL, EXPONENTIAL_BEAM, pencil_kernel
@@ -24,7 +25,7 @@ from rtplugin.protocol.messages import blaming
 from rtplugin.protocol.requests import Aim, BeamSetup
 from rtplugin_converters.case import Beam, Case, Influence, Source
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.geometry import Floats
+from rtplugin_converters.geometry import Floats, Integers
 from rtplugin_converters.part import named_inputs
 from rtplugin_converters.read import sha256
 from rtplugin_converters.sampling import sample
@@ -49,7 +50,13 @@ class Geometry:
         assert self.case.influence
         return self.case.influence
 
-    def irradiated(self, aims: Sequence[Aim], threads: int = 1, beamlets: Sequence[Lattice] = (), scatter_of: Sequence[int] = ()) -> Case:
+    def irradiated(
+        self,
+        aims: Sequence[Aim],
+        threads: int = 1,
+        beamlets: Sequence[Lattice] = (),
+        scatter_of: Sequence[int] = (),
+    ) -> Case:
         """The case with the matrix of these beams."""
         engine, patient = self.engine, self.patient
         for aim in aims:
@@ -60,7 +67,9 @@ class Geometry:
                 f"{self.source}: a part of the targets lies beyond every field. Add an isocentre."
             )
         beams, dosed = engine.fields(aims, patient.dosed_mm, threads, beamlets, scatter_of)
-        influence = replace(self.empty, held=on_grid(dosed, patient.dosed, patient.grid))
+        pairs = self.flash_pairs(() if beamlets else beams)  # leaves need every column as it is
+        held = on_grid(merged(dosed, pairs), patient.dosed, patient.grid)
+        influence = replace(self.empty, held=held, followers=pairs)
         if engine.model is not EXPONENTIAL_BEAM:  # whose matrix is exact
             energy_mv, is_flattened = engine.model.energy_mv, engine.model.flattened
             beams = tuple(replace(beam, energy_mv=energy_mv, is_flattened=is_flattened) for beam in beams)
@@ -85,6 +94,19 @@ class Geometry:
                 f"and jaws open to {MOST_JAW_MM:g} mm. Move `isocentre_mm`, or give one for each beam."
             )
         return self.patient.unknowns.crossed(view.source_mm, self._probes_mm[self._is_seen(aim)])
+
+    def flash_pairs(self, beams: Sequence[Beam]) -> Integers:
+        """The columns of the beamlets in any flash, each with the one that it follows."""
+        pairs = [
+            beam.columns[
+                flash.pairs(view_of(beam, self.patient.position), beam.positions_mm, beam.beamlet_mm)
+            ]
+            for flash in self.engine.flashes
+            for beam in beams
+            if beam.positions_mm is not None and beam.beamlet_mm
+        ]
+        both = np.vstack([np.empty((0, 2), int), *pairs])
+        return both[np.unique(both[:, 0], return_index=True)[1]]
 
     def shadow_mm(self, beam: Beam) -> tuple[float, float]:
         """The ends of the patient's projection along the collimator's X."""
@@ -131,7 +153,10 @@ def set_up(case: Case, protocol: Protocol, setup: BeamSetup) -> Geometry:
     require_inside(regions, patient.matter, named_inputs(case))
     setup = replace(setup, beamlet_mm=setup.beamlet_mm or beamlet_mm(patient.lesions))
     kernel = EXPONENTIAL if is_exact else pencil_kernel(model)
-    engine = Engine(patient.matter.density, np.concatenate(targets), setup, kernel, patient.position, model)
+    reaches_mm = [region.request.flash_mm for region in regions if region.is_target]
+    flashes = [Flash.of(own, patient.dosed_mm, mm) for own, mm in zip(targets, reaches_mm, strict=True) if mm]
+    density = patient.matter.density
+    engine = Engine(density, np.concatenate(targets), setup, kernel, patient.position, model, flashes)
     case = replace(with_machine(case, protocol.machine), patient_position=patient.case.patient_position)
     return Geometry(
         replace(case, influence=empty, problem=None, weights=None),

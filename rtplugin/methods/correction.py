@@ -113,6 +113,9 @@ def on_final_dose(task: Task, x: Floats) -> Task:
 
 def _solved(task: Task, method: Callable[[Task], Outcome]) -> Outcome:
     outcome = method(task)
+    outcome = replace(
+        outcome, solution=replace(outcome.solution, x=task.influence.completed(outcome.solution.x))
+    )
     is_optimal = outcome.solution.status == "optimal"
     return (
         replace(outcome, binding=binding_limits(task.constraints, outcome.solution))

@@ -13,7 +13,13 @@ from rtplugin.methods.goals.safeguards import dose_ceilings
 from rtplugin.methods.log import Log
 from rtplugin.methods.start import least_squares_start
 from rtplugin.methods.task import Task
-from rtplugin.model.criteria import Constraint, Cost, Criteria, fluence_criteria, region_criteria
+from rtplugin.model.criteria import (
+    Constraint,
+    Cost,
+    Criteria,
+    fluence_criteria,
+    region_criteria,
+)
 from rtplugin.model.matrix import PlanningModel
 from rtplugin.model.regions import Region, find_regions
 from rtplugin.model.stored import (
@@ -82,6 +88,11 @@ class Preparation:
             *(w for region in regions for w in region_criteria(region)),
             *fluence_criteria(protocol, case.beams, columns, repeats),
         ]
+        if influence.followers is None and any(region.request.flash_mm for region in regions):
+            raise InputError(
+                f"{protocol.source}: `flash_mm` needs beamlets in air, which only [beams] adds. Remove it, "
+                f"or leave out the matrix in {inputs}."
+            )
         for structure in case.structures:  # the evaluation needs them all, and they are remembered
             sample_rows(structure, influence)
         for region in regions:
@@ -191,7 +202,7 @@ def _anatomy(protocol: Protocol) -> list[object]:
 
 
 def _irradiation(protocol: Protocol) -> list[object]:
-    return [(r.is_target, r.density) for r in protocol.structures]
+    return [(r.is_target, r.density, r.flash_mm) for r in protocol.structures]
 
 
 def settings_of(tolerance: float, time_limit: float | None, threads: int | None) -> Settings:

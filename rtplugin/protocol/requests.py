@@ -148,6 +148,7 @@ class StructureRequest:
     density: float | str | None = None
     prescription_gy: float | None = None  # a target's own, as typed
     alpha_beta_gy: float | None = None
+    flash_mm: float = 0.0  # how far the fields stay open beyond the skin over it
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -198,6 +198,7 @@ class StructureTable(RecipeTable):
     prescription_gy: Prescribed | None = None
     density: Annotated[float | str, BeforeValidator(_density)] | None = None
     alpha_beta_gy: Annotated[float, AfterValidator(checked_alpha_beta)] | None = None
+    flash_mm: Annotated[float, Field(ge=0, le=50)] = 0.0
 
     @classmethod
     def remedy(cls, key: str, value: object) -> str:
@@ -228,7 +229,10 @@ class StructureTable(RecipeTable):
             density=self.density,
             prescription_gy=self.prescription_gy,
             alpha_beta_gy=self.alpha_beta_gy,
+            flash_mm=self.flash_mm,
         )
+        if self.flash_mm and not request.is_target:
+            raise ValueError(f"`flash_mm` is for a target, and nothing asks for dose in {name}. Move it")
         for each in (*limits, *goals):
             if isinstance(each.metric, IsodoseIndex) and not (prescription_gy or request.asked_gy):
                 raise ValueError(f'"{each.text}" of {name} needs a prescription. Add `prescription_gy = 50`')

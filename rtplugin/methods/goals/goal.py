@@ -37,7 +37,7 @@ class Goal(Constraint):
 
     priority: int = 1  # 1 is first
     role: Role = "pursued"
-    is_stated: bool = True  # or else it stands for an index, or keeps what an earlier plan had gained
+    origin: Literal["stated", "index", "safeguard"] = "stated"
 
     def at(self, bound: float | None = None, role: Role | None = None) -> "Goal":
         asked = self.asked if bound is None else replace(self.asked, bound=bound)

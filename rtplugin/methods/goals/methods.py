@@ -12,6 +12,7 @@ from rtplugin.methods.goals.indices import index_goals
 from rtplugin.methods.goals.preferences import SmoothPreferences, linear_preferences
 from rtplugin.methods.goals.pursuit import Beamlets, Pursuit, open_fields
 from rtplugin.methods.goals.relaxation import proved_bound
+from rtplugin.methods.goals.safeguards import floors
 from rtplugin.methods.goals.step import Preferences, Step
 from rtplugin.methods.goals.wishlist import Stopped, Wishlist
 from rtplugin.methods.task import Outcome, Task
@@ -91,17 +92,21 @@ def ranked_goals(task: Task, indices: bool = True) -> list[Goal]:
             return goal.priority or last
         return 1 if shares_misses(task) else 3 if is_index else _usual_rank(region, goal)
 
-    return [
-        *(Goal(region.label, goal, rows, rank(region, goal)) for region, goal, rows in asked),
-        *(
-            Goal(r.label, goal, rows, rank(r, goal, True), is_stated=False)
-            for r, goal, rows in (index_goals(task) if indices else ())
-        ),
-        *(
-            Goal(each.structure, each.asked, each.rows, each.asked.priority or last)
-            for each in task.stored_goals
-        ),
+    goals = [Goal(region.label, goal, rows, rank(region, goal)) for region, goal, rows in asked]
+    goals += [
+        Goal(each.structure, each.asked, each.rows, each.asked.priority or last) for each in task.stored_goals
     ]
+    if indices:
+        goals += [
+            Goal(r.label, goal, rows, rank(r, goal, True), origin="index")
+            for r, goal, rows in index_goals(task)
+        ]
+    if task.protocol.safeguards:
+        after = 1 + max((goal.priority for goal in goals), default=0)
+        goals += [
+            Goal(each.structure, each.asked, each.rows, after, origin="safeguard") for each in floors(task)
+        ]
+    return goals
 
 
 def shares_misses(task: Task) -> bool:
@@ -178,8 +183,9 @@ def _told(task: Task, wishes: Wishlist, solution: Solution, bounds: dict[Goal, f
             solution, status=status, feasible=True, x=x, objective=objective, gap=math.inf, estimate=None
         )
         wishes.weights = {}
-    story = tuple(_ranked_goal(task, wishes, goal, x, bounds.get(goal)) for goal in wishes.goals)
-    missed = [goal for goal, told in zip(wishes.goals, story, strict=True) if not told.met]
+    goals = [goal for goal in wishes.goals if goal.origin != "safeguard"]
+    story = tuple(_ranked_goal(task, wishes, goal, x, bounds.get(goal)) for goal in goals)
+    missed = [goal for goal, told in zip(goals, story, strict=True) if not told.met]
     if solution.is_solved and (not wishes.is_convex or any(not goal.asked.is_convex for goal in missed)):
         solution = replace(solution, status="locally_optimal", gap=math.inf)
     remark = " ".join(_sentence(told) for told in story if not told.met) if solution.is_solved else ""
@@ -227,9 +233,9 @@ def _with_worst_miss(task: Task, goals: Sequence[Goal], outcome: Outcome) -> Out
         return outcome
     x, resumed = outcome.solution.x, outcome.resumed
     own = task if outcome.offset_gy is None else task.with_offset(outcome.offset_gy)
-    t = max((own.on_model(goal).miss(x) for goal in goals if goal.is_stated), default=0.0)
+    t = max((own.on_model(goal).miss(x) for goal in goals if goal.origin == "stated"), default=0.0)
     costs = judged(own.costs, x).objective + task.protocol.fluence.cost / task.repeats * x.sum()
-    is_ranked = bool(outcome.remark) and len({goal.priority for goal in goals}) > 1
+    is_ranked = bool(outcome.remark) and len({goal.priority for goal in outcome.wishlist}) > 1
     return replace(
         outcome,
         solution=replace(outcome.solution, objective=t + float(costs)),

@@ -8,7 +8,7 @@ from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
 from rtplugin.methods.goals.goal import Goal
-from rtplugin.methods.goals.safeguards import rows_inside
+from rtplugin.methods.goals.safeguards import FLOOR, rows_inside
 from rtplugin.methods.task import Task
 from rtplugin.methods.tie_break import mean_dose_outside_targets
 from rtplugin.metrics.fluence import differences
@@ -28,9 +28,8 @@ UNEVEN_COST = 70.0  # of a target's distance from its aim
 FALL_OFF_COST = 10.0  # of the excess over the fall-off, in a volume as large as the targets
 ROUGH_COST = 0.07  # of neighbouring weights that differ by a usual weight
 COLD_COST = 30.0  # of a target's shortfall from its floor, beside a Gy by which a lower goal is missed
-FLOOR = 0.8  # of the isodose that is to cover it
 STEEPEST = 0.17  # farther from its aim, the square goes on as a line, so that it cannot outweigh a goal
-# A target of at most so many cc may be hot, up to this far below its upper goal. Its middle is drawn part way.
+# A target of at most so many cc may be hot, up to this far below its upper goal. Its middle is drawn up.
 STEREOTACTIC_CC, HOT_ROOM, DOME = 125.0, 0.1, 0.6
 # The dose is to halve within so many mm plus this share of a lesion's radius, and to level out at a quarter.
 HALVING_MM, HALVING_SHARE, FAR_LEVEL = 1.5, 0.35, 0.25

@@ -41,7 +41,7 @@ class Beamlets:
         return factor * values
 
     def final_gy(self, task: Task, values: Floats) -> Floats:
-        return task.influence.dose(values)
+        return task.influence.dose(task.influence.completed(values))
 
     def begin(self, values: Floats) -> None:
         """Rounds from these values are about to follow."""

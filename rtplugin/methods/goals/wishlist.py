@@ -85,19 +85,32 @@ class Wishlist:
     def close(self, task: Task, preferences: Preferences | None) -> Solution:
         """With every goal held, the protocol's own costs and the preferences decide."""
         # A missed goal is still pursued, so that the preferences do not use up its slack.
-        own = {goal: goal for goal in self.missed if not goal.spares_volume}
+        own = {goal: goal for goal in self.missed if goal.origin != "safeguard" and not goal.spares_volume}
         step = replace(self._step(own, preferences), task=task, weight=CLOSING_COST, is_closing=True)
         return self._solved(step, task.settings.tolerance)
 
     def _meet(self, rank: Sequence[Goal]) -> None:
         pursuit = self.pursuit
         step = self._step({goal: goal for goal in rank}, self.guide)
-        if self.guide and len(self.ranks) > 1:
+        if self.guide:
             pursuit.search(step)
-        if self.guide and step.having("later") and self._missed(rank):
+        if rank[0].origin == "safeguard" and self.preferences:  # which is worth no proof
+            return
+        if self.guide and any(g.origin != "safeguard" for g in step.having("later")) and self._missed(rank):
             # Later goals may have used up the points that this rank needs to exclude.
             pursuit.search(replace(step, later_cost=UNHEEDED * step.later_cost))
-        if not pursuit.variables.is_ideal or (self.preferences and pursuit.meets(step.having("held", "pursued"))):
+        if self.guide and len(missed := self._missed(rank)) > 1 and not self.shares_misses:
+            # Misses add up, so one goal that is far out of reach drags its peers down.
+            worst = max(missed, key=lambda goal: self._miss([goal]))
+            pursuit.search(self._step({goal: goal for goal in rank if goal is not worst}, self.guide))
+            if len(self._missed(rank)) < len(missed):
+                missed = self._missed(rank)
+                for goal in (goal for goal in rank if goal not in missed):
+                    self._hold(goal)
+                return self._meet(missed) if missed else None
+        if not pursuit.variables.is_ideal or (
+            self.preferences and pursuit.meets(step.having("held", "pursued"))
+        ):
             return
         self._solve(rank)
         if self.guide and (volumes := [goal for goal in self._missed(rank) if goal.spares_volume]):
@@ -115,7 +128,9 @@ class Wishlist:
             is_near = any(self._miss([goal]) < CLEAR_MISS_GY for goal in missed)
             is_free = len(missed) < len(step.having("pursued")) and not self.shares_misses
             is_falling = miss < (GAIN if self.preferences else 1 - LEAST_GAIN) * earlier
-            has_points = _excludes_points(step.having("pursued", "held")) and (is_near or not self.preferences)
+            has_points = _excludes_points(step.having("pursued", "held")) and (
+                is_near or not self.preferences
+            )
             if not (missed and is_falling and (has_points or (is_near and is_free))):
                 break
             if is_free:
@@ -193,7 +208,7 @@ class Wishlist:
             self.missed.append(goal)
 
     def _count(self) -> None:
-        goals = [goal for goal in self.goals if goal.is_stated]
+        goals = [goal for goal in self.goals if goal.origin == "stated"]
         if self.pursuit.variables.is_ideal and self.pursuit.meets([]):
             total = len(self.pursuit.task.goals)  # with those that always hold
             self.pursuit.task.log.count_goals(total - len(self._missed(goals)), total)
