@@ -13,7 +13,7 @@ from scipy import optimize
 import rtplugin
 from benchmarks.papers.common import Row, UnsolvedError, planned
 from benchmarks.papers.tamai import GOALS
-from rtplugin.methods.dose_volume.steps import Goals
+from rtplugin.methods.slpm.methods import Goals
 from rtplugin.planning.preparation import Preparation
 from rtplugin.protocol.load import parse_protocol
 from rtplugin_solver.explicit import explicit

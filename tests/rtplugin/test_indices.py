@@ -10,9 +10,7 @@ import shapely
 from scipy import sparse
 
 import rtplugin
-from rtplugin.methods.dose_volume import safeguards
 from rtplugin.protocol.criteria import parse_goal
-from rtplugin.protocol.prescriptions import prescriptions_gy
 from rtplugin.report.compared_checks import check_rows
 from rtplugin.report.comparison_report import comparison_report
 from rtplugin.results.dvh_csv import StoredResult
@@ -286,9 +284,15 @@ def test_stored_results_carry_them_to_a_comparison(ball, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "goals", ["D98% >= 57 Gy", "Dmean >= 60 Gy", "D50% >= 60 Gy|Dmin >= 50 Gy", "CV57Gy <= 10 %"]
+    ("goals", "prescribed_gy"),
+    [
+        ("D98% >= 57 Gy", 60),
+        ("Dmean >= 60 Gy", 60),
+        ("D50% >= 60 Gy|Dmin >= 50 Gy", 60),
+        ("CV57Gy <= 10 %", 57),
+    ],
 )
-def test_the_isodose_is_95_percent_of_what_the_safeguards_assume(goals):
-    (target,) = rtplugin.Protocol.from_dict({"structures": {"T": {"goals": goals.split("|")}}}).structures
-    assert prescriptions_gy([target], None) == {"T": 57}
-    assert safeguards.prescription_gy(target) == pytest.approx(60)
+def test_a_prescription_that_is_not_stated_follows_from_the_goals(goals, prescribed_gy):
+    indices = judged({"T": sphere(25)}, {"T": {"goals": goals.split("|")}}).assessment.indices["T"]
+    assert (indices.prescription_gy, indices.prescribed_gy) == pytest.approx((57, prescribed_gy))
+    assert indices.r50_gy == pytest.approx(prescribed_gy / 2)

@@ -126,7 +126,9 @@ class Step:
             return SHARED_COST / len(peers) * goal.asked.scale / self._widest if self.shares_misses else cost
         if self.task.influence.final:
             return HELD_COST * cost
-        return 1.0 if self.is_closing and self.preferences else 0.0  # to regain its room
+        if not (self.is_closing and self.preferences):
+            return 0.0
+        return LATER_COST if self.having("pursued") else 1.0  # to regain its room, but not from a missed goal
 
     @cached_property
     def _widest(self) -> float:

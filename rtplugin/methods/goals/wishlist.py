@@ -10,7 +10,7 @@ from itertools import groupby
 
 from rtplugin.methods.goals.goal import Goal
 from rtplugin.methods.goals.pursuit import CLEAR_MISS_GY, Pursuit
-from rtplugin.methods.goals.step import Preferences, Step
+from rtplugin.methods.goals.step import PREFERENCE_COST, Preferences, Step
 from rtplugin.methods.task import Task
 from rtplugin.results.result import Binding
 from rtplugin_solver.solution import Solution
@@ -42,6 +42,7 @@ class Wishlist:
     ) -> None:
         self.pursuit, self.guide, self.preferences = pursuit, guide, preferences
         self.shares_misses = shares_misses
+        self.listed = sorted(goals, key=lambda goal: goal.priority)
         # In an order of their own, so that the protocol's changes nothing.
         self.goals = sorted(goals, key=lambda goal: (goal.priority, goal.structure, goal.text))
         ranked = [goal for goal in self.goals if goal.role != "later"]
@@ -86,7 +87,8 @@ class Wishlist:
         """With every goal held, the protocol's own costs and the preferences decide."""
         # A missed goal is still pursued, so that the preferences do not use up its slack.
         own = {goal: goal for goal in self.missed if goal.origin != "safeguard" and not goal.spares_volume}
-        step = replace(self._step(own, preferences), task=task, weight=CLOSING_COST, is_closing=True)
+        weight = PREFERENCE_COST if own and self.shares_misses else CLOSING_COST
+        step = replace(self._step(own, preferences), task=task, weight=weight, is_closing=True)
         return self._solved(step, task.settings.tolerance)
 
     def _meet(self, rank: Sequence[Goal]) -> None:

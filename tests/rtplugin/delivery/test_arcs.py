@@ -33,7 +33,7 @@ VMAT = {"technique": "vmat"}
 @pytest.fixture(scope="module")
 def plan():
     limits = {"max_seconds": 90, "max_mu": 450}
-    with patch("rtplugin.delivery.restoration.MOST_VOXELS", 1000):  # as if the phantom were large
+    with patch("rtplugin.methods.goals.preferences.MOST_VOXELS", 1000):  # as if the phantom were large
         return planned(
             VMAT | limits, gantry=None, arcs=[[345, 110], [110, 345]], couch=10, isocentre_mm=ISOCENTRE_MM
         )
@@ -145,7 +145,7 @@ def test_time_is_short_though_the_angles_through_an_organ_leave_some_unused():
 
 def test_arcs_that_had_no_time_are_not_locally_optimal(short_arc, monkeypatch):
     def late(self, outcome, fitted=Arcs._fitted):
-        self.task.started -= 1000
+        self.task.log.started -= 1000
         return fitted(self, outcome)
 
     monkeypatch.setattr(Arcs, "_fitted", late)

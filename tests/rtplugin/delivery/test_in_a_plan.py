@@ -5,16 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from rtplugin.delivery.restoration import Restoration
 
 import rtplugin
 from rtplugin.delivery.step_and_shoot import StepAndShoot
 from rtplugin.methods.task import Task
-from rtplugin.report.plan_report import plan_report
 from rtplugin_converters.case import Case, Structure
 from rtplugin_converters.geometry import Grid, Mask, Volume
 from tests.end_to_end.command import DICOM, MATRIX, SAMPLE
-from tests.rtplugin.delivery.linac import assert_deliverable, motion, phantom, planned, protocol, rtplan_of
+from tests.rtplugin.delivery.linac import (
+    assert_deliverable,
+    motion,
+    phantom,
+    planned,
+    positions,
+    protocol,
+    rtplan_of,
+)
 
 
 @pytest.fixture(scope="module")
@@ -77,34 +83,24 @@ def test_the_limits_of_delivery_hold(delivery):
     assert sum(plan.delivery.control_points) <= 2 * delivery.get("max_segments", np.inf)
 
 
-def test_the_last_rank_gives_way_to_a_goal_that_the_first_rounds_lose(monkeypatch):
-    monkeypatch.setattr(StepAndShoot, "rounds", 1)
-    asked = protocol({"technique": "step_and_shoot", "max_segments": 6})
+@pytest.mark.parametrize("first", ["PTV", "Body"])
+def test_leaves_keep_goals_in_rank_order(first):
+    """The ideal dose meets both, and with the leakage of so few segments no plan does."""
+    asked = protocol({"technique": "step_and_shoot", "max_segments": 3})
+    goals = {"PTV": ["D95% >= 47.5 Gy", "D2% <= 56 Gy"], "Body": ["Dmean <= 5.3 Gy"]}
     asked["structures"] = {
-        "PTV": {"goals": [{"goal": goal, "priority": 1} for goal in ("D95% >= 47.5 Gy", "D2% <= 53 Gy")]},
-        "Body": {"goals": ["Dmean <= 5.2 Gy"]},
+        name: {
+            "goals": [
+                {"goal": goal, "priority": 1 + (name != first), "sufficient": float(goal.split()[2])}
+                for goal in own
+            ]
+        }
+        for name, own in goals.items()
     }
     plan = rtplugin.optimize(phantom(), asked, tolerance=1e-3, threads=1)
-    assert [goal.met for goal in plan.ideal.goals] == [True] * 3
-    assert [goal.met for goal in plan.goals] == [True, True, False]
-
-
-def test_a_lower_goal_cannot_buy_a_far_larger_miss_of_a_higher_one(monkeypatch):
-    judged, score = [], Restoration.score
-    monkeypatch.setattr(StepAndShoot, "rounds", 0)
-    monkeypatch.setattr(Restoration, "score", lambda self, x: judged.append((self, x)) or score(self, x))
-    asked = protocol({"technique": "step_and_shoot", "max_segments": 4})
-    asked["structures"] = {
-        "PTV": {"goals": [{"goal": "D95% >= 47.5 Gy", "priority": 1}]},
-        "Body": {"goals": ["Dmean <= 4.9 Gy"]},
-    }
-    rtplugin.optimize(phantom(), asked, tolerance=1e-3, threads=1)
-    restoration, x = judged[0]
-    target, body = (goal.constraint for goal in restoration.held)
-    nearly, dim = (x * dose_gy / target.value(x) for dose_gy in (47.3, 30))
-    assert body.value(dim) < 4.9 < body.value(nearly)
-    restoration.limits = []  # scaling breaks the ceiling, which would decide first
-    assert score(restoration, nearly) < score(restoration, dim)
+    assert all(goal.met for goal in plan.ideal.goals) and not all(goal.met for goal in plan.goals)
+    assert all(goal.met for goal in plan.goals if goal.structure == first)
+    assert "The ideal dose meets these goals, and the delivered one does not" in plan.explanation
 
 
 def test_an_organ_that_is_missed_anyway_costs_no_higher_goal():
@@ -135,32 +131,8 @@ def test_an_organ_that_is_missed_anyway_costs_no_higher_goal():
     assert [goal.met for goal in plan.goals] == [True, True, True, False]
 
 
-def test_an_organ_that_is_missed_anyway_gives_way_to_a_lost_goal_of_the_last_rank(monkeypatch):
-    costs, cost = {}, Restoration._cost
-
-    def noted(self, held):
-        costs.setdefault(held.constraint.structure, []).append(cost(self, held))
-        return cost(self, held)
-
-    monkeypatch.setattr(StepAndShoot, "rounds", 0)
-    monkeypatch.setattr(Restoration, "score", lambda *_: (0, 0, 1, 1, 1))  # the last rank has lost one
-    monkeypatch.setattr(Restoration, "_cost", noted)
-    asked = protocol({"technique": "step_and_shoot", "max_segments": 3}, beamlet_mm=20)
-    asked["structures"] = {
-        "PTV": {"goals": [{"goal": "D95% >= 47.5 Gy", "priority": 1}]},
-        "Cord": {"goals": "Dmean <= 0.01 Gy"},
-        "Body": {"goals": "Dmean <= 30 Gy"},
-    }
-    rtplugin.optimize(phantom(), asked, tolerance=1e-2, threads=1)
-    assert {name: own[:2] for name, own in costs.items()} == {
-        "PTV": [3, 3],
-        "Cord": [1, 0.15],
-        "Body": [1, 1],
-    }
-
-
 def test_a_hot_spot_cannot_hide_between_the_voxels_that_the_steps_read(monkeypatch):
-    monkeypatch.setattr("rtplugin.delivery.restoration.MOST_VOXELS", 20)
+    monkeypatch.setattr("rtplugin.methods.goals.preferences.MOST_VOXELS", 20)
     assert holds(planned({"technique": "step_and_shoot", "max_segments": 8}))
 
 
@@ -173,7 +145,7 @@ def test_a_mean_in_bed_is_told_as_it_is_checked(monkeypatch):
     assert (told.reached, told.met) == (pytest.approx(checked.value), checked.met)
 
 
-def test_a_limit_that_the_leaves_break_is_said_to_be_broken(monkeypatch):
+def test_leaves_that_break_a_limit_are_not_given_out(monkeypatch, tmp_path):
     monkeypatch.setattr(StepAndShoot, "rounds", 2)
     asked = protocol({"technique": "step_and_shoot", "max_segments": 3}) | {"method": "weighted"}
     asked["structures"] = {
@@ -181,17 +153,11 @@ def test_a_limit_that_the_leaves_break_is_said_to_be_broken(monkeypatch):
         "Body": {"objectives": [{"minimize": "Dmean"}]},
     }
     plan = rtplugin.optimize(phantom(), asked, tolerance=1e-3, threads=1)
-    assert all(check.met for check in plan.ideal.limits)
-    assert [check.met for check in plan.assessment.limits] == [False, True]
-    assert not plan.is_solved and "breaks these limits: PTV Dmin >= 49.6 Gy." in plan.explanation
-    assert plan_report(plan).verdict.tone == "bad"
-
-
-def test_a_round_that_breaks_a_limit_does_not_end_the_rounds(monkeypatch):
-    scores = iter([(0, 0, 0, 100), (0.1, 0, 0, 20), (0, 0, 0, 21), (0, 0, 0, 20), (0, 0, 0, 20)])
-    monkeypatch.setattr(Restoration, "score", lambda *_: next(scores))
-    planned({"technique": "step_and_shoot", "max_segments": 3}, beamlet_mm=20)
-    assert not list(scores)
+    assert (plan.status, plan.delivery) == ("stalled", None) and holds(plan)
+    assert "No leaves were found that keep PTV Dmin >= 49.6 Gy" in plan.explanation
+    assert not any(
+        "MLCX" in positions(beam.ControlPointSequence[0]) for beam in rtplan_of(plan, tmp_path).BeamSequence
+    )
 
 
 def test_limits_on_tails_hold_under_a_linear_method():

@@ -182,7 +182,7 @@ def solves(monkeypatch, in_time=np.inf):
         problems.append(problem)
         solution = original(task, problem, tolerance)
         if len(problems) >= in_time:
-            task.settings = replace(task.settings, time_limit=0)
+            task.log.started -= task.settings.time_limit
         return solution
 
     monkeypatch.setattr(Task, "solve", counted)

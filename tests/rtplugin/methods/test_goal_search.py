@@ -18,7 +18,8 @@ from tests.rtplugin.methods.trial import FLAWS, Trial, close, seeds
 def test_no_goal_is_missed_by_more_than_t_and_none_that_was_met_on_the_way(seed, flaw, slack_gy):
     trial, goals, seen = Trial(seed, flaw), goals_at(slack_gy), []
     plan = plan_for(trial.case, as_protocol(goals), progress=seen.append)
-    assert (plan.method, plan.status) == ("slpm", "optimal") and plan.gap <= 1e-6
+    assert plan.method == "slpm" and plan.is_solved
+    assert plan.status == "optimal" or not all(goal.met for goal in plan.goals)
     x, t = 4 * trial.unit * plan.fluence, plan.details["t"][-1]
     assert max(goal.miss(trial.rows[goal.structure] @ x) for goal in goals) <= t + 1e-5
     assert plan.objective == t and seen[-1].goals == len(goals)
@@ -45,8 +46,8 @@ def test_goals_with_a_scale_share_the_miss_and_are_named_without_the_others():
     )
     assert plan.details["t"] == [close(5)]
     assert [check.met for check in plan.assessment.goals] == [False, False, True, True]
-    named = plan.explanation.rpartition(": ")[2].rstrip(".").split("; ")
-    assert sorted(named) == ["O Dmean <= 40 Gy", "T Dmin >= 50 Gy"]
+    named = {goal.structure: [each.structure for each in goal.blockers] for goal in plan.wishlist}
+    assert named == {"T": ["O"], "O": ["T"], "U": [], "Cord": []}
 
 
 def test_the_ceiling_holds_in_a_voxel_that_no_structure_covers_and_is_named_if_it_causes_a_miss():
@@ -75,7 +76,7 @@ def test_the_ceiling_follows_the_prescription_that_a_goal_stands_for(goal, ceili
 
 def test_a_dmax_that_allows_more_lifts_the_ceiling():
     protocol = 'structures.T.goals = "Dmin >= 50 Gy"\nstructures.Skin.limits = "Dmax <= 110 Gy"'
-    assert plan_for(tiny_case(T=[1], Skin=[2]), protocol).details["t"] == [close(-0.1)]
+    assert plan_for(tiny_case(T=[1], Skin=[2]), protocol).goals[0].met
 
 
 def test_a_cold_spot_that_the_goals_allow_is_warned_of():

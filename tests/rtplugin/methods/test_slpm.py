@@ -1,6 +1,5 @@
 """`cvar` and `slpm` against the paper's program in CVXPY, and against its three theorems."""
 
-from dataclasses import replace
 from itertools import pairwise
 
 import cvxpy as cp
@@ -127,7 +126,7 @@ def test_a_tie_break_that_is_cut_short_is_owned_up_to(monkeypatch):
 
     def hurried(task, problem, tolerance=None):
         if problem.resume:
-            task.settings = replace(task.settings, time_limit=0)
+            task.log.started -= task.settings.time_limit
         return solve(task, problem, tolerance)
 
     monkeypatch.setattr(Task, "solve", hurried)

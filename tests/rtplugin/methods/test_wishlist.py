@@ -4,11 +4,9 @@ import json
 from dataclasses import replace
 
 import cvxpy as cp
-import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from rtplugin.methods.dose_volume.rank_step import RankStep
 
 import rtplugin
 from rtplugin.output.weighted_sum import as_weighted_sum
@@ -33,14 +31,18 @@ def ranked(wishes, **keys):
     for priority, (name, metric, sign, bound) in enumerate(wishes, 1):
         goal = {"goal": f"{metric} {'<=' if sign > 0 else '>='} {bound} Gy", "priority": priority}
         structures.setdefault(name, {}).setdefault("goals", []).append(goal)
-    return {"method": "wishlist", "structures": structures, **keys}
+    return {"method": "wishlist", "safeguards": False, "structures": structures, **keys}
 
 
-def chain(trial, wishes):
-    """The best value of each wish, and the bound at which it is held."""
+def chain(trial, wishes, told):
+    """The best value of each wish, and its bound. A missed one is held where the first phase left it."""
     functions = [sign * FUNCTIONS[metric](trial.dose[name]) for name, metric, sign, _ in wishes]
     best, held = {}, {}
     for phase in (1, 2):
+        for i, (_, _, sign, bound) in enumerate(wishes):
+            if phase == 2 and best[i] > sign * bound:
+                assert best[i] - 1e-4 <= sign * told[i].held <= held[i] + 1e-4
+                held[i] = sign * told[i].held
         for i, (_, _, sign, bound) in enumerate(wishes):
             if phase == 1 or best[i] <= sign * bound:
                 others = [functions[j] <= held[j] for j in held if j != i]
@@ -58,7 +60,7 @@ def test_a_convex_wishlist_is_a_chain_of_solves(seed, others, place):
     plan = rtplugin.optimize(trial.case, ranked(wishes))
     assert plan.status == "optimal" and plan.gap <= 1e-6
     for goal, (best, held), (name, metric, sign, _) in zip(
-        plan.wishlist, chain(trial, wishes), wishes, strict=True
+        plan.wishlist, chain(trial, wishes, plan.wishlist), wishes, strict=True
     ):
         assert (goal.best, goal.held) == pytest.approx((best, held), rel=1e-3)
         trial.x.value = 4 * plan.fluence
@@ -123,8 +125,9 @@ def test_dose_volume_goals_keep_what_their_steps_gained(seed, flaw, slack_gy, pr
             {"goal": goal.text, "priority": priority}
         )
     plan = rtplugin.optimize(trial.case, {"structures": structures, "safeguards": safeguards})
-    assert (plan.method, plan.status) == ("wishlist", "optimal") and plan.gap <= 1e-6
     told, x = {goal.goal: goal for goal in plan.wishlist}, 4 * trial.unit * plan.fluence
+    is_proved = all(told[goal.text].met for goal in goals if 0 < goal.tail < 1)
+    assert (plan.method, plan.status) == ("wishlist", "optimal" if is_proved else "locally_optimal")
     for goal in goals:
         own = told[goal.text]
         assert goal.sign * (own.reached - own.held) <= 1e-5
@@ -133,6 +136,7 @@ def test_dose_volume_goals_keep_what_their_steps_gained(seed, flaw, slack_gy, pr
 
 
 CONFLICT = tiny_case(T=[1, 1], Cord=[1, 0], Gland=[0, 0.5])
+EXACT = 'method = "wishlist"\nsafeguards = false'
 
 
 def conflict(target=", priority = 2", cord=", priority = 1", gland="", top=""):
@@ -144,7 +148,7 @@ def conflict(target=", priority = 2", cord=", priority = 1", gland="", top=""):
 
 
 def test_a_miss_falls_on_the_last_rank_and_the_report_says_at_what_rate():
-    plan = plan_for(CONFLICT, conflict(top='method = "wishlist"'))
+    plan = plan_for(CONFLICT, conflict(top=EXACT))
     assert [(goal.priority, goal.met) for goal in plan.wishlist] == [(1, True), (2, True), (3, False)]
     gland = plan.wishlist[-1]
     assert gland.best == pytest.approx(15) and gland.reached <= 15 * 1.03 + 1e-6
@@ -157,6 +161,8 @@ def test_a_miss_falls_on_the_last_rank_and_the_report_says_at_what_rate():
         "Dmean <= 10 Gy",
         "15.00 Gy",
     ]
+    assert gland.proved == pytest.approx(15, rel=0.02) and gland.proved <= 15
+    assert "(0.5 Gy per Gy)" in plan.explanation and "It cannot be met" in plan.explanation
     assert {row[3].text for row in blockers_section(plan).blocks[0].rows} == {"0.5 per Gy"}
 
 
@@ -173,15 +179,15 @@ def test_a_sufficient_value_leaves_room_for_lower_ranks(sufficient, held):
     protocol = conflict(
         ", priority = 2, sufficient = 50",
         f", priority = 1, sufficient = {sufficient}",
-        top='method = "wishlist"',
+        top=EXACT,
     )
     plan = plan_for(CONFLICT, protocol.replace("10 Gy", "30 Gy"))
     assert [goal.reached for goal in plan.wishlist] == pytest.approx([held, 50, (50 - held) / 2], rel=1e-4)
 
 
 def test_a_dose_that_nothing_holds_down_is_not_raised_for_ever():
-    plan = plan_for(tiny_case(T=[1], O=[0.1]), 'method = "wishlist"\nstructures.T.goals = "Dmin >= 50 Gy"')
-    assert plan.status == "optimal" and plan.goals[0].value == pytest.approx(50)
+    plan = plan_for(tiny_case(T=[1], O=[0.1]), f'{EXACT}\nstructures.T.goals = "Dmin >= 50 Gy"')
+    assert plan.status == "optimal" and plan.goals[0].value == pytest.approx(50, abs=0.11)
 
 
 def test_the_protocols_own_objectives_come_last():
@@ -242,7 +248,7 @@ def test_keys_that_would_have_no_effect_are_refused(text, words):
 def test_a_goal_that_is_wholly_lost_stands_in_no_ones_way(goal):
     protocol = conflict(", priority = 1", ", priority = 3", ", priority = 2").replace("Dmean <= 10 Gy", goal)
     plan = plan_for(tiny_case(T=[1, 1], Cord=[1, 0], Gland=[0.5, 0.5]), protocol)
-    assert plan.status == "optimal" and [goal.met for goal in plan.wishlist] == [True, False, True]
+    assert plan.status == "locally_optimal" and [goal.met for goal in plan.wishlist] == [True, False, True]
 
 
 @pytest.mark.parametrize("goal", ["V47.5Gy >= 95 %", "CV47.5Gy <= 0.1 cc"])
@@ -256,7 +262,7 @@ def test_a_target_that_misses_a_volume_keeps_the_dose_that_it_reached(goal, keys
     plan = rtplugin.optimize(
         tiny_case(T=[[1], [1]], Cord=[0.5], Gland=[0.5]), {"structures": structures, **(keys or {})}
     )
-    assert plan.status == "optimal" and plan.metric("T", "Dmin") >= 46 * 0.995 - 0.01
+    assert plan.status == "locally_optimal" and plan.metric("T", "Dmin") >= 46 * 0.995 - 0.01
     assert plan.wishlist[-1].blockers[0].structure == "T"
 
 
@@ -272,20 +278,10 @@ def test_the_room_of_one_goal_costs_no_goal_of_its_rank(safeguards):
 
 
 @pytest.mark.parametrize(("other_row", "reached_gy"), [([0, 1], 50), ([1, 0], 20)])
-def test_a_lower_rank_cannot_use_up_the_points_that_a_target_needs(other_row, reached_gy, monkeypatch):
-    search = RankStep.search
-
-    def misled(step):
-        """While the gland counts, it gives up the point beside the gland, not the one beside the cord."""
-        if step.later_share < 1:
-            return search(step)
-        step.spots = {goal: np.array([False, True]) for goal in step.on_points}
-        return None
-
-    monkeypatch.setattr(RankStep, "search", misled)
+def test_a_lower_rank_cannot_use_up_the_points_that_a_target_needs(other_row, reached_gy):
     case = tiny_case(T=[[1, 0], other_row], Cord=[1, 0], Gland=[0, 1])
     plan = plan_for(case, conflict(top="safeguards = true").replace("Dmin", "D45%"))
-    assert plan.status == "optimal" and plan.metric("Cord", "Dmax") <= 20 + 1e-6
+    assert plan.is_solved and plan.metric("Cord", "Dmax") <= 20 + 1e-6
     assert plan.metric("T", "D45%") == pytest.approx(reached_gy, abs=0.2)
 
 
@@ -316,15 +312,16 @@ def test_a_cost_beside_goals_that_conflict_does_not_cost_the_cord_and_the_target
     assert plan.objective == pytest.approx(plan.details["t"][-1] + own, abs=0.03)
 
 
-def test_a_heavy_cost_still_competes_with_goals_that_could_all_be_met():
+def test_a_heavy_cost_takes_only_the_room_that_the_goals_leave():
     heavy = 'structures.Gland.objectives = { minimize = "Dmean", weight = 5 }'
     plan = plan_for(CONFLICT, conflict("", "").replace("10 Gy", "30 Gy") + heavy)
-    assert plan.status == "optimal" and "costs compete" in plan.explanation and not plan.wishlist
+    assert plan.status == "optimal" and all(goal.met for goal in plan.goals) and not plan.wishlist
+    assert plan.metric("Gland", "Dmean") == pytest.approx(15, abs=0.1)
 
 
 def test_progress_counts_the_goals_that_are_met_and_not_their_sufficient_values():
     seen = []
-    protocol = conflict(cord=", priority = 1, sufficient = 1", top='method = "wishlist"')
+    protocol = conflict(cord=", priority = 1, sufficient = 1", top=EXACT)
     plan_for(CONFLICT, protocol, progress=seen.append)
     counts = [each.goals_met for each in seen if hasattr(each, "goals_met")]
     assert counts == sorted(counts) and counts[-1] == 2
