@@ -240,16 +240,19 @@ def _kept_goals(ideal: Task, task: Task, outcome: Outcome) -> list[Goal]:
     """Each goal that the ideal dose meets, any other that was pursued near what it reached, and its gains."""
     x, pursues, kept = outcome.solution.x, task.protocol.pursues_goals, []
     improved = {(each.structure, each.goal) for each in outcome.wishlist if each.best is not None}
-    for old, new in zip(*(ranked_goals(t) if pursues else _goals(t) for t in (ideal, task)), strict=True):
+    for old, new in zip(*(ranked_goals(t) if pursues else _goals(t) for t in (ideal, task)), strict=False):
+        old = ideal.on_model(old)
         if not (old.asked.is_convex or old.metric.is_smooth or old.metric.tail(old.sign > 0, old.bound, 1.0)):
             continue
-        eased = [replace(each, rows=new.rows) for each in old.eased(x)]
-        if not old.is_met(x):
-            kept += [each.at(role="pursued") for each in eased if pursues]
-            continue
-        kept.append(new)
-        if (old.structure, old.text) in improved:
-            kept.append(replace(eased[0], role="later", origin="safeguard"))
+        eased = old.eased(x)
+        if old.origin == "safeguard":
+            kept.append(new)
+        elif not old.is_met(x):
+            kept += [replace(each, rows=new.rows, role="pursued") for each in eased if pursues]
+        elif (old.structure, old.text) in improved:
+            kept += [new, replace(eased[0], rows=new.rows, role="later")]
+        else:
+            kept.append(new)
     return [goal for goal in kept if not goal.always_holds]
 
 

@@ -14,6 +14,7 @@ from rtplugin_converters.treatment import ControlPoints
 SPEED_USED = 0.995  # so that rounding a position cannot break the limit
 POINTS_PER_CELL, FEWEST_POINTS, MOST_POINTS = 1.5, 20, 300  # the first while a leaf crosses at full speed
 RATE_STEPS, NEARLY_BEST = 6, 0.8
+TRAVEL_SHARE = 0.15  # of the open MU: if time is free, the rate falls, to half, until travel takes no more
 # A quantile of the strips' positive gradients, and the first bound on them.
 USUAL_STRIP, HEADROOM = 0.75, 1.15
 ROUNDING, SHARPNESS = 0.15, 12  # of the kinks: at no change between cells, and at that bound
@@ -33,11 +34,19 @@ class SlidingWindow:
         }
         best_mu = max(left.values())
         self.mu_per_minute = next((rate for rate in rates if left[rate] >= NEARLY_BEST * best_mu), rates[0])
+        self.rates = [
+            rate for rate in rates if top / 2 <= rate < self.mu_per_minute and not setup.max_seconds
+        ]
         self.open_mu = left[self.mu_per_minute] * (1 - 1e-7)  # what is left for the positive gradients
 
     def modulations(self, wanted_mu: Sequence[Floats]) -> list[Modulation]:
         """A few rough strips would set the MU, and so the leakage, of a whole field. Their peaks are cut."""
         needs_mu = [float(np.quantile(positive_gradients(wanted), USUAL_STRIP)) for wanted in wanted_mu]
+        for rate in self.rates:
+            if sum(_travel_mu(field, self.mu_per_minute) for field in self.fields) > TRAVEL_SHARE * sum(
+                needs_mu
+            ):
+                self.mu_per_minute = rate
         allowed_mu = shared(needs_mu, self.open_mu)
         return [
             Sweep(

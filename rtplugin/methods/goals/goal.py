@@ -43,10 +43,10 @@ class Goal(Constraint):
         asked = self.asked if bound is None else replace(self.asked, bound=bound)
         return replace(self, asked=asked, role=role or self.role)
 
-    def with_slack(self, value: float) -> float:
+    def with_slack(self, value: float, share: float = 1.0) -> float:
         least = LEAST_SLACK if self.metric.unit else LEAST_SHARE * (abs(self.bound) or 1.0)
         worse = self.asked.worse
-        return value + worse * max((UPPER_SLACK if worse > 0 else LOWER_SLACK) * abs(value), least)
+        return value + worse * max(share * (UPPER_SLACK if worse > 0 else LOWER_SLACK) * abs(value), least)
 
     def is_met(self, x: Floats) -> bool:
         return is_met(self.asked, self.value(x))
@@ -116,9 +116,13 @@ class Goal(Constraint):
         value = dose.mean_gy if self.tail else self.metric.value(dose)
         return self.sign * (value - self.level) / self.asked.scale
 
-    def eased(self, x: Floats) -> list["Goal"]:
+    def eased(self, x: Floats, share: float = 1.0) -> list["Goal"]:
         """What a missed goal is held at. A target's volume may be 0, so the dose that it reached is too."""
-        eased = [self.at(self.with_slack(self.value(x)), "held")]
+        if self.origin == "safeguard":  # a floor, which each point keeps as far as it has reached it
+            reached = self.rows.at(x).dose_gy.clip(LEAST_SLACK) * (1 - LOWER_SLACK) / self.bound
+            rows = self.rows.scaled(1 / reached.clip(max=1))
+            return [replace(self, rows=rows, role="held")]
+        eased = [self.at(self.with_slack(self.value(x), share), "held")]
         if self.sign < 0 and isinstance(self.metric, CcAtDose):
             dose_gy = self.level - self.miss(x) * self.asked.scale
             if (dose_gy := dose_gy - max(LOWER_SLACK * dose_gy, LEAST_SLACK)) > 0:

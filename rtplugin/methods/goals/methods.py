@@ -101,10 +101,10 @@ def ranked_goals(task: Task, indices: bool = True) -> list[Goal]:
             Goal(r.label, goal, rows, rank(r, goal, True), origin="index")
             for r, goal, rows in index_goals(task)
         ]
-    if task.protocol.safeguards:
+    if task.protocol.safeguards and task.protocol.solver != "simplex":
         after = 1 + max((goal.priority for goal in goals), default=0)
         goals += [
-            Goal(each.structure, each.asked, each.rows, after, origin="safeguard") for each in floors(task)
+            Goal(each.structure, each.asked, each.rows, after, "later", "safeguard") for each in floors(task)
         ]
     return goals
 

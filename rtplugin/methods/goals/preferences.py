@@ -26,8 +26,11 @@ from rtplugin_solver.problem import Hinges, Linear, Quadratic, Rows, Smooth, Ter
 ORGAN_COST = 0.2  # of a Gy in an organ that has a goal
 UNEVEN_COST = 70.0  # of a target's distance from its aim
 FALL_OFF_COST = 10.0  # of the excess over the fall-off, in a volume as large as the targets
-ROUGH_COST = 0.07  # of neighbouring weights that differ by a usual weight
-COLD_COST = 30.0  # of a target's shortfall from its floor, beside a Gy by which a lower goal is missed
+ROUGH_COST, SWEPT_COST = (
+    0.07,
+    3.0,
+)  # of neighbouring weights that differ by a usual one; and where that costs MU
+COLD_COST = 30.0  # of a target's shortfall from its floor, beside a Gy at its worst point
 STEEPEST = 0.17  # farther from its aim, the square goes on as a line, so that it cannot outweigh a goal
 # A target of at most so many cc may be hot, up to this far below its upper goal. Its middle is drawn up.
 STEREOTACTIC_CC, HOT_ROOM, DOME = 125.0, 0.1, 0.6
@@ -44,10 +47,7 @@ class SmoothPreferences:
         self.task, self.whole, self.smooths = task, task.model.packed.whole(), smooths
         self.targets = sorted((r for r in task.regions if r.asked_gy), key=lambda r: (_aim_gy(r), r.label))
         self.top_gy = max(map(_aim_gy, self.targets))
-        self.ranks = [
-            min((g.priority for g in goals if g.structure == each.label and g.sign < 0), default=0)
-            for each in self.targets
-        ]
+        self.floor_rank = next((goal.priority for goal in goals if goal.origin == "safeguard"), 0)
         self.owners, self.volumes_cc = np.full(len(task.model.dosed), -1), np.zeros(len(task.model.dosed))
         for number, target in enumerate(self.targets):
             own_cc = target.rows.volumes_cc @ target.rows.matrix.operator
@@ -61,9 +61,7 @@ class SmoothPreferences:
     def __call__(self, task: Task, weight: float, priority: float) -> list[Term]:
         top_gy, offsets_gy = self.top_gy, task.model.voxel_offsets
         terms: list[Term] = [Linear(weight * self._stray)]
-        for target, rank, voxels, matrix in zip(
-            self.targets, self.ranks, self.voxels, self.matrices, strict=True
-        ):
+        for target, voxels, matrix in zip(self.targets, self.voxels, self.matrices, strict=True):
             if not len(voxels):
                 continue
             shares, aim_gy, side_gy = self.shares[voxels] / top_gy, _aim_gy(target), STEEPEST * top_gy
@@ -72,11 +70,10 @@ class SmoothPreferences:
             uneven = ExpectedExcess(band, 4 * side_gy * shares)
             dome_gy = DOME * heat_gy * self._depths[voxels] if heat_gy else 0.0
             terms.append(Smooth(matrix, uneven, weight * UNEVEN_COST, offsets_gy[voxels] - dome_gy))
-            if task.protocol.safeguards:
+            if priority == self.floor_rank:  # the goal heeds only the worst point, which may be beyond help
                 floors_gy = FLOOR * target.prescribed.isodose_gy * self._reach[voxels]
-                cost = COLD_COST * (1.0 if priority > rank else weight)
                 terms.append(
-                    Smooth(matrix, Squares(0.0, np.inf, shares), cost, offsets_gy[voxels] - floors_gy)
+                    Smooth(matrix, Squares(0.0, np.inf, shares), COLD_COST, offsets_gy[voxels] - floors_gy)
                 )
         if task.protocol.safeguards and len(self._fall_off[0]):
             outside, levels_gy, volumes = self._fall_off
@@ -115,7 +112,9 @@ class SmoothPreferences:
     @cached_property
     def _roughness(self) -> sparse.csr_array:
         steps = differences(self.task.case.beams, self.task.columns) * (self.shares @ self._open_gy)
-        return sparse.csr_array(steps.T @ steps * (2 * ROUGH_COST / self.top_gy / max(steps.shape[0], 1)))
+        delivery = self.task.protocol.delivery
+        cost = SWEPT_COST if delivery and delivery.technique != "vmat" else ROUGH_COST
+        return sparse.csr_array(steps.T @ steps * (2 * cost / self.top_gy / max(steps.shape[0], 1)))
 
     @cached_property
     def _fall_off(self) -> tuple[Integers, Floats, Floats]:

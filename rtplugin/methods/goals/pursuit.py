@@ -20,7 +20,7 @@ from rtplugin_solver.solution import Solution
 
 # Of each bound: the rounds wander round their bounds, so they aim this far inside them.
 GOAL_MARGIN, LIMIT_MARGIN = 0.003, 0.007
-SPARE = 0.2  # of the volume that a goal may exclude: likewise kept back, in the first rounds
+SPARE, SPARE_FALL = 0.2, 0.8  # of the volume that a goal may exclude: likewise kept back, less in each round
 CLEAR_ROUNDS, CLEAR_MISS_GY = 6, 1.5  # after so many rounds, a miss this large is a conflict
 LATER_ROUNDS = 4  # after a correction of the dose
 STIFFEST, SCALINGS = 1000.0, 4
@@ -31,7 +31,7 @@ class Beamlets:
 
     is_ideal = True  # then the interior-point method can take a step
     rounds, steps, corrections = 12, 20, 3
-    stiffness, stiffening = 1.0, 1.2  # of the penalties at first, and in each round
+    stiffness, stiffening = 1.0, 1.8  # of the penalties at first, and in each round
     least_gain = 0.1  # of the objective in a round, once all goals are met
 
     def weights(self, values: Floats) -> Floats:
@@ -148,7 +148,7 @@ class Pursuit:
                 pressure, earlier = descent.pressure(), descent.value
                 for goal in (goal for goal in step.goals if goal.excludes_points):
                     span = descent.span_of(limits[goal])
-                    descent.waived[span] = goal.excluded(pressure[span], SPARE / max(done - 2, 1))
+                    descent.waived[span] = goal.excluded(pressure[span], SPARE * SPARE_FALL**done)
                 values = self.within_limits(variables.round(descent))
                 if (score := step.score(variables.weights(values))) <= best:
                     best, self.values = score, values

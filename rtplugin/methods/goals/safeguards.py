@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import sparse
 
 from rtplugin.methods.task import Task
 from rtplugin.metrics.dose import DoseRows
@@ -76,9 +75,8 @@ def floors(task: Task) -> Iterator[Constraint]:
     """Under each target, so that what its goals exclude does not go cold. Each point's follows its reach."""
     for target in task.regions:
         if target.asked_gy and len(points := np.flatnonzero((reach := reach_of(target)) > LEAST_REACH)):
-            rows = DoseRows(
-                target.rows.matrix[points].mixed(sparse.diags_array(1 / reach[points], format="csr")),
-                target.rows.volumes_cc[points],
+            rows = DoseRows(target.rows.matrix[points], target.rows.volumes_cc[points]).scaled(
+                1 / reach[points]
             )
             gy = FLOOR * target.prescribed.isodose_gy
             yield Constraint(

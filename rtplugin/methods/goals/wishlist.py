@@ -5,14 +5,16 @@ The first phase meets each rank as far as higher ranks allow. The second improve
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from itertools import groupby
 
 from rtplugin.methods.goals.goal import Goal
-from rtplugin.methods.goals.pursuit import CLEAR_MISS_GY, Pursuit
+from rtplugin.methods.goals.pursuit import CLEAR_MISS_GY, Pursuit, open_fields
 from rtplugin.methods.goals.step import PREFERENCE_COST, Preferences, Step
 from rtplugin.methods.task import Task
 from rtplugin.results.result import Binding
+from rtplugin_solver.problem import Estimate
 from rtplugin_solver.solution import Solution
 
 ROUGH = 3e-3  # the tolerance of a step with preferences, unless it is the last; far below any slack
@@ -22,6 +24,8 @@ LEAST_GAIN = 0.01  # of any miss, for which that is done where there are no pref
 SPARING_COST, CLOSING_COST = 0.1, 0.02
 UNHEEDED = 0.01  # of their cost: what is left to the later goals in a second try
 POWERS, POWER_ROUNDS = (4.0, 8.0, 16.0), 4  # of the sigmoids by which a volume is lowered
+HOPELESS_GY = 5.0
+MISSED_SHARE = 1 / 3  # of its slack, for a goal that is missed: the rest allows for the luck of the search
 TIGHT = 1e-3  # of its value: the slack of a missed goal, while others are only improved
 
 
@@ -47,6 +51,9 @@ class Wishlist:
         self.goals = sorted(goals, key=lambda goal: (goal.priority, goal.structure, goal.text))
         ranked = [goal for goal in self.goals if goal.role != "later"]
         self.ranks = [list(rank) for _, rank in groupby(ranked, lambda goal: goal.priority)]
+        self.floors = [
+            goal for goal in self.goals if goal.origin == "safeguard" and pursuit.variables.is_ideal
+        ]
         self.held: dict[Goal, list[Goal]] = {}  # at the bounds that no later step may break
         self.best: dict[Goal, float] = {}
         self.missed: list[Goal] = []
@@ -59,15 +66,19 @@ class Wishlist:
         """The first phase. If one search meets every goal, their ranks do not matter."""
         pursuit = self.pursuit
         if self.guide:
-            pursuit.search(self._step({goal: goal for goal in self.goals}, self.guide), is_first=True)
-        for rank in self.ranks:
-            held = [each for own in self.held.values() for each in own]
-            self._count()
-            if not pursuit.meets([*held, *rank]):
-                self._meet(rank)
-            for goal in rank:
-                self._hold(goal)
-        self._count()
+            every = {goal: goal for rank in self.ranks for goal in rank}
+            pursuit.search(self._step(every, self.guide), is_first=True)
+        self._hold_in_turn(self.ranks)
+        # A goal below a target's that is far out of reach in any case buys no cold spot.
+        targets = {floor.structure for floor in self.floors}
+        top = min((goal.priority for goal in self.goals if goal.structure in targets), default=math.inf)
+        lower = [goal for goal in self.missed if goal.priority > top and goal.structure not in targets]
+        hopeless = [goal for goal in lower if self._miss([goal]) > HOPELESS_GY]
+        if hopeless and self._missed(self.floors):
+            for goal in hopeless:
+                del self.held[goal]
+            self._lift()
+            self._hold_in_turn([own for rank in self.ranks if (own := [g for g in rank if g in hopeless])])
 
     def improve(self, sufficient: dict[Goal, float | None]) -> None:
         """The second phase, each goal as far as its sufficient value."""
@@ -80,45 +91,79 @@ class Wishlist:
             value, (held, *floor) = self._value(goal), self.held[goal]
             bound = value + goal.asked.worse * TIGHT * max(abs(value), 1)
             self.held[goal] = [held.at(min(bound, held.bound, key=goal.asked.excess)), *floor]
+        if ranks and not any(floor in self.held for floor in self.floors):
+            self._lift()
         for rank in ranks:
             self._improve(rank, sufficient)
 
     def close(self, task: Task, preferences: Preferences | None) -> Solution:
         """With every goal held, the protocol's own costs and the preferences decide."""
         # A missed goal is still pursued, so that the preferences do not use up its slack.
-        own = {goal: goal for goal in self.missed if goal.origin != "safeguard" and not goal.spares_volume}
-        weight = PREFERENCE_COST if own and self.shares_misses else CLOSING_COST
+        own = {goal: goal for goal in self.missed if goal not in self.floors}
+        own |= {floor: floor for floor in self.floors if floor not in self.held}
+        weight = PREFERENCE_COST if self.missed and self.shares_misses else CLOSING_COST
         step = replace(self._step(own, preferences), task=task, weight=weight, is_closing=True)
         return self._solved(step, task.settings.tolerance)
 
+    def _hold_in_turn(self, ranks: Sequence[Sequence[Goal]]) -> None:
+        for rank in ranks:
+            self._count()
+            if not self._is_met(rank):
+                self._meet(rank)
+            for goal in rank:
+                self._hold(goal)
+        self._count()
+
     def _meet(self, rank: Sequence[Goal]) -> None:
-        pursuit = self.pursuit
-        step = self._step({goal: goal for goal in rank}, self.guide)
-        if self.guide:
-            pursuit.search(step)
-        if rank[0].origin == "safeguard" and self.preferences:  # which is worth no proof
-            return
-        if self.guide and any(g.origin != "safeguard" for g in step.having("later")) and self._missed(rank):
-            # Later goals may have used up the points that this rank needs to exclude.
-            pursuit.search(replace(step, later_cost=UNHEEDED * step.later_cost))
+        pursuit, step = self.pursuit, self._step({goal: goal for goal in rank}, self.guide)
+        is_ideal = pursuit.variables.is_ideal
+        self._try(rank, step)
+        if (
+            self.guide
+            and is_ideal
+            and self._missed(rank)
+            and _excludes_points(step.having("held", "pursued"))
+        ):
+            # The points that are excluded may suit other goals, so start again without those.
+            first, earlier = self._miss(rank), (copy(pursuit), self.blockers.copy(), self.last)
+            pursuit.estimate = Estimate(open_fields(pursuit.task), [m.lower for m in step.misses.values()])
+            self._try(rank, replace(step, later_cost=UNHEEDED * step.later_cost))
+            if self._miss(rank) > first:
+                vars(pursuit).update(vars(earlier[0]))
+                _, self.blockers, self.last = earlier
         if self.guide and len(missed := self._missed(rank)) > 1 and not self.shares_misses:
             # Misses add up, so one goal that is far out of reach drags its peers down.
-            worst = max(missed, key=lambda goal: self._miss([goal]))
+            worst, joint = max(missed, key=lambda goal: self._miss([goal])), copy(pursuit)
             pursuit.search(self._step({goal: goal for goal in rank if goal is not worst}, self.guide))
-            if len(self._missed(rank)) < len(missed):
-                missed = self._missed(rank)
-                for goal in (goal for goal in rank if goal not in missed):
+            if len(left := self._missed(rank)) < len(missed):
+                for goal in (goal for goal in rank if goal not in left):
                     self._hold(goal)
-                return self._meet(missed) if missed else None
-        if not pursuit.variables.is_ideal or (
-            self.preferences and pursuit.meets(step.having("held", "pursued"))
-        ):
-            return
-        self._solve(rank)
+                return self._meet(left) if left else None
+            vars(pursuit).update(vars(joint))
         if self.guide and (volumes := [goal for goal in self._missed(rank) if goal.spares_volume]):
             for goal in rank:
                 self._hold(goal)
             self._lower(volumes)
+
+    def _try(self, rank: Sequence[Goal], step: Step) -> None:
+        if self.guide:
+            self.pursuit.search(step)
+        if self.pursuit.variables.is_ideal and not (self.preferences and self._is_met(rank)):
+            self._solve(rank)
+
+    def _lift(self) -> None:
+        """Raise the targets' coldest points to their floors, as far as the goals that are held allow."""
+        if self.guide and self._missed(self.floors):
+            self.pursuit.search(
+                self._step({each: each.at(role="pursued") for each in self.floors}, self.guide)
+            )
+            self.last = None
+        for floor in self.floors:
+            self.held[floor] = self.pursuit.task.on_model(floor).eased(self.pursuit.x)
+
+    def _is_met(self, goals: Sequence[Goal]) -> bool:
+        """With all that is held, and the limits."""
+        return self.pursuit.meets([*(each for own in self.held.values() for each in own), *goals])
 
     def _solve(self, rank: Sequence[Goal]) -> None:
         """Again and again, while other points or the room of its peers may yet meet a goal."""
@@ -193,7 +238,7 @@ class Wishlist:
         for goal in self.goals:
             if goal in own:
                 goals.append(own[goal])
-            elif goal not in self.held and preferences:
+            elif goal not in self.held and preferences and goal not in self.floors:
                 goals.append(goal.at(role="later"))
             if goal not in own or own[goal].role != "improved" or self.pursuit.task.influence.final:
                 goals += self.held.get(goal, [])
@@ -206,7 +251,10 @@ class Wishlist:
         self.held[goal] = [goal.at(role="held")]
         self.best.pop(goal, None)
         if not own.is_met(x):
-            self.held[goal], self.best[goal] = own.eased(x), own.value(x)
+            self.held[goal], self.best[goal] = (
+                own.eased(x, MISSED_SHARE if self.preferences else 1.0),
+                own.value(x),
+            )
             self.missed.append(goal)
 
     def _count(self) -> None:
