@@ -9,8 +9,8 @@ from rich.text import Text
 from rtplugin.cli.console import say, tabulate, warn
 from rtplugin.evaluation.assessment import Assessment, Check, Tally
 from rtplugin.report.checks import amount, stretch
-from rtplugin.report.method_figures import gain, method_figures, rank_cells
-from rtplugin.results.result import Binding, Conflict, Plan, RankedGoal
+from rtplugin.report.method_figures import gain, method_figures, rank_cells, rank_titles
+from rtplugin.results.result import Binding, Conflict, Plan
 
 _MOST_BINDING = 5
 _NOT_CHECKED = Text("not checked", "yellow")
@@ -48,7 +48,7 @@ def summarise(plan: Plan, folder: Path) -> None:
         goals = plan.assessment.goals
         is_plain = not any(check.span or check.within_variation for check in goals)
         if is_plain and len(plan.wishlist) >= max(len(goals), 1):
-            _show_wishlist(plan.wishlist, plan.goal_tally)
+            _show_wishlist(plan)
         else:
             show_checks("Goal", goals, plan.goal_tally)
         show_checks("Limit", plan.assessment.limits, plan.limit_tally, elastic=plan.method == "elastic")
@@ -95,7 +95,8 @@ def _result(check: Check, elastic: bool) -> Text:
     return Text(stretch(check), "yellow") if elastic and not check.span else Text("NOT MET", "bold red")
 
 
-def _show_wishlist(goals: Sequence[RankedGoal], tally: Tally) -> None:
+def _show_wishlist(plan: Plan) -> None:
+    goals, tally = plan.wishlist, plan.goal_tally
     met = sum(goal.met for goal in goals)  # those of a stored problem are not in the tally
     say(f"Goals met: {met} of {len(goals) + len(tally.unchecked)}{tally.caveat}", "bold")
     rows: list[Sequence[str | Text]] = [
@@ -103,7 +104,7 @@ def _show_wishlist(goals: Sequence[RankedGoal], tally: Tally) -> None:
         for goal in goals
     ]
     rows += [("", each.structure, each.criterion, "", "", _NOT_CHECKED) for each in tally.unchecked]
-    tabulate([">Priority", "Structure", "Goal", ">Best possible", ">Reached", ""], rows)
+    tabulate([">Priority", "Structure", "Goal", *(f">{title}" for title in rank_titles(plan)), ""], rows)
 
 
 def _show_conflicts(conflicts: Sequence[Conflict]) -> None:

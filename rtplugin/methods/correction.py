@@ -90,7 +90,8 @@ def corrected(
         is_agreed = gap <= AGREED and tolerance == task.settings.tolerance
         if not solution.is_solved or (is_kept and is_agreed):
             break
-        if radius < math.inf or gap > max(AGREED, min(found[:-1], default=math.inf)):
+        is_slow = done >= MOST_ROUGH_ROUNDS or gap > min(found[:-1], default=math.inf)
+        if radius < math.inf or (gap > AGREED and is_slow):
             radius = min(RADIUS * max(gap, AGREED), radius / 2)
         is_rough &= gap > NEARLY and done < MOST_ROUGH_ROUNDS
     assert outcome

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtplugin.metrics.base import Span
-from rtplugin.results.result import Binding, RankedGoal
+from rtplugin.results.result import Binding, Plan, RankedGoal
 
 
 class Figure(NamedTuple):
@@ -61,8 +61,13 @@ def method_figures(details: Mapping[str, object]) -> list[tuple[str, str, str]]:
     return rows
 
 
+def rank_titles(plan: Plan) -> tuple[str, str]:
+    """Of the last two of `rank_cells`."""
+    return ("Best found, ideal", "Delivered") if plan.delivery else ("Best found", "Reached")
+
+
 def rank_cells(goal: RankedGoal) -> list[str]:
-    """The priority, structure and goal, then the best possible and what was reached."""
+    """The priority, structure and goal, then the best found and what was reached."""
     digits = next((n for n in range(2, 7) if goal.met or round(goal.reached - goal.asked, n)), 6)
     best, reached = (
         "" if v is None else Span(v, v).shown(goal.unit, digits) for v in (goal.best, goal.reached)

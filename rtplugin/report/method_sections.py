@@ -1,7 +1,7 @@
 """The sections on the problem that was solved: its terms, and the limits that conflict or bind."""
 
 from rtplugin.report.content import Cell, Paragraph, Section, Table
-from rtplugin.report.method_figures import gain, method_figures, rank_cells
+from rtplugin.report.method_figures import gain, method_figures, rank_cells, rank_titles
 from rtplugin.results.result import Conflict, Plan
 
 
@@ -11,8 +11,7 @@ def wishlist_section(plan: Plan) -> Section:
         "Priority",
         "Structure",
         "Asked",
-        "Best possible",
-        "Reached",
+        *rank_titles(plan),
         *["Stored solution"] * has_reference,
     ]
     rows = [
@@ -31,8 +30,8 @@ def wishlist_section(plan: Plan) -> Section:
         for goal in plan.wishlist
     ]
     note = (
-        "The best possible is what a goal's own step reached: under the ranks above it if it was missed, and "
-        "with every goal held if it was met. Where a dose-volume goal takes part, it is the best found. "
+        "The best is what a goal's own step reached: under the ranks above it if it was missed, and with "
+        "every goal held if it was met. Where a dose-volume goal takes part, a better one may exist. "
     )
     if plan.protocol.safeguards:
         note += "Each step also weighed the safeguards' preferences, at whose cost a goal could go further."

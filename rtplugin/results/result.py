@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Literal
 
 from rtplugin.evaluation.evaluation import Evaluation
+from rtplugin.metrics.indices import Index
 from rtplugin.protocol import Protocol
+from rtplugin.protocol.requests import Criterion
 from rtplugin.results.delivery import Delivery
 from rtplugin_converters.geometry import Floats
 from rtplugin_solver.outcome import Progress, Status
@@ -189,10 +191,18 @@ class Plan(Evaluation):
         """A sentence for the verdict, lest "optimal" be read as the best that could be done for the goals."""
         if self.protocol.pursues_goals or not self.goals:
             goals = self.assessment.goals if self.assessment else ()
-            names = [f"{c.structure} {c.criterion.text}" for c in goals if not c.criterion.metric.is_pursued]
+            names = [f"{c.structure} {c.criterion.text}" for c in goals if not self._pursues(c.criterion)]
             listed = "; ".join(names)
-            return f"No method pursues these goals, so they were only checked: {listed}." if names else ""
+            return (
+                f"This method does not pursue these goals, so they were only checked: {listed}."
+                if names
+                else ""
+            )
         return f"`{self.method}` only checks goals. A protocol of goals alone, with no method, pursues them."
+
+    def _pursues(self, goal: Criterion) -> bool:
+        has_ranks = self.protocol.has_goals_alone or self.method == "wishlist"
+        return goal.metric.is_pursued or (has_ranks and isinstance(goal.metric, Index))
 
     @property
     def _headline(self) -> str:

@@ -272,7 +272,7 @@ def test_the_position_aims_the_beam_and_reaches_dicom(tmp_path):
 
     def planned(case, gantry, **keys):
         beams = {"gantry": gantry, "beamlet_mm": 15, "grid_mm": 8, **keys}
-        return optimize(case, {"beams": beams, "structures": {"PTV": {"dose": [5, 50, 95]}}}, threads=1)
+        return optimize(case, {"beams": beams, "structures": {"PTV": {"dose": [1, 50, 200]}}}, threads=1)
 
     prone, supine = planned(case, 30, position="hfp"), planned(case, 210)
     assert prone.assessment.dose.values_zyx == pytest.approx(supine.assessment.dose.values_zyx, abs=0.01)

@@ -42,9 +42,7 @@ def test_a_useless_start_does_no_harm(tmp_path, protocol, weights):
     case = tiny_case(T=[[1, 0.5], [0.4, 1], [1, 1]])
     np.save(tmp_path / "fluence.npy", weights)
     plan = plan_for(case, protocol, warm_start=tmp_path)
-    assert plan.status == "optimal" and plan.objective == pytest.approx(
-        plan_for(case, protocol).objective, rel=1e-5
-    )
+    assert plan.is_solved and plan.objective == pytest.approx(plan_for(case, protocol).objective, rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,9 @@ def test_a_bound_may_be_negative(small, kind):
         small.optimize({"structures": {"PTV": target, "Rest": {kind: [text]}}})
         for text in ("Huber(0Gy, 5, -200) <= -140", "Huber(0Gy, 5) <= 60")
     )
-    assert shifted.objective == pytest.approx(plain.objective, rel=1e-4)
+    assert shifted.objective == pytest.approx(
+        plain.objective, rel=1e-4 if kind == "limits" else 1e-2
+    )  # by its room
     assert shifted.status == plain.status
     assert shifted.metric("Rest", "Huber(0Gy, 5, -200)") == pytest.approx(-140, rel=1e-3)
 

@@ -246,8 +246,8 @@ def test_refusals(asked, message):
         rtplugin.Protocol.from_dict({"structures": {"T": asked}}).plannable()
 
 
-@pytest.mark.parametrize("method", [None, "slpm", "cvar", "wishlist"])
-def test_a_goal_on_an_index_changes_no_plan_and_the_verdict_says_so(method):
+@pytest.mark.parametrize("method", ["slpm", "cvar"])
+def test_the_papers_models_only_check_an_index_and_the_verdict_says_so(method):
     grid = Grid(*[np.arange(-15.0, 16, 5)] * 3)
     inside = distance_mm(grid, (0, 0, 0)) < 6
     matrix = sparse.csr_array(

@@ -19,7 +19,7 @@ LIMIT = 1000
 @pytest.fixture
 def time(monkeypatch):
     time, ticks = SimpleNamespace(now=0.0), count(step=1e-6)
-    for module in ("methods.task", "angles.cache", "angles.search"):
+    for module in ("methods.log", "angles.cache", "angles.search"):
         monkeypatch.setattr(f"rtplugin.{module}.clock", lambda: time.now + next(ticks))
     return time
 

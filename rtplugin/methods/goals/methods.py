@@ -183,9 +183,10 @@ def _told(task: Task, wishes: Wishlist, solution: Solution, bounds: dict[Goal, f
             solution, status=status, feasible=True, x=x, objective=objective, gap=math.inf, estimate=None
         )
         wishes.weights = {}
-    goals = [goal for goal in wishes.listed if goal.origin != "safeguard"]
+    goals = [goal for goal in wishes.listed if goal.origin == "stated"]  # an index has its own verdict
     story = tuple(_ranked_goal(task, wishes, goal, x, bounds.get(goal)) for goal in goals)
     missed = [goal for goal, told in zip(goals, story, strict=True) if not told.met]
+    missed += [goal for goal in wishes.missed if goal.origin == "index"]
     if solution.is_solved and (not wishes.is_convex or any(not goal.asked.is_convex for goal in missed)):
         solution = replace(solution, status="locally_optimal", gap=math.inf)
     remark = " ".join(_sentence(told) for told in story if not told.met) if solution.is_solved else ""

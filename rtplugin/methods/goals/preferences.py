@@ -36,6 +36,7 @@ STEEPEST = 0.17  # farther from its aim, the square goes on as a line, so that i
 STEREOTACTIC_CC, HOT_ROOM, DOME = 125.0, 0.1, 0.6
 # The dose is to halve within so many mm plus this share of a lesion's radius, and to level out at a quarter.
 HALVING_MM, HALVING_SHARE, FAR_LEVEL = 1.5, 0.35, 0.25
+ENTRANCE = 1.5  # of the prescription: what all beams together give where they enter
 CLUSTER_MM, MOST_VOXELS = 6.0, 15_000  # the gap that parts lesions; and the voxels that the fall-off reads
 LINEAR_COLD_COST, WARM = 10.0, 1.05  # where only linear costs serve
 
@@ -139,12 +140,15 @@ def fall_off(task: Task, targets: Sequence[Region]) -> tuple[Integers, Floats, F
     for _ in range(5):  # those that are certain leave more to the others
         chances = (chances * MOST_VOXELS / (chances.sum() or 1.0)).clip(max=1)
     is_kept = np.diff(np.floor(chances.cumsum() + 0.5), prepend=0) > 0
-    levels_gy = np.zeros(is_kept.sum())
+    # Few beams cannot enter with little dose. Opposed ones share their path.
+    axes = {(round(beam.gantry_deg or 0) % 180, beam.couch_deg) for beam in task.case.beams}
+    has_angles = task.case.beams and all(beam.gantry_deg is not None for beam in task.case.beams)
+    levels_gy, far = np.zeros(is_kept.sum()), np.clip(ENTRANCE / len(axes) if has_angles else 0, FAR_LEVEL, 1)
     for target, inside_mm, halving_mm in lesions:
         distances = KDTree(inside_mm, balanced_tree=False).query(points_mm[is_kept], eps=0.05)[0] / halving_mm
         falling = ((0.5 - FAR_LEVEL) / (1 - FAR_LEVEL)) ** distances
         levels_gy = np.maximum(
-            levels_gy, target.prescribed.isodose_gy * (FAR_LEVEL + (1 - FAR_LEVEL) * falling)
+            levels_gy, target.prescribed.isodose_gy * (far + (1 - far) * falling)
         )
     whole_cc = max(volumes_cc[np.unique(in_targets)].sum(), *(target.volume_cc for target in targets))
     return voxels[is_kept], levels_gy, (own_cc / chances)[is_kept] / whole_cc

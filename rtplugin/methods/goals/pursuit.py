@@ -153,7 +153,9 @@ class Pursuit:
                 if (score := step.score(variables.weights(values))) <= best:
                     best, self.values = score, values
                 misses = [descent.scalar(step.misses[goal]) for goal in step.having("pursued")]
-                is_far = done >= CLEAR_ROUNDS and max(misses, default=0) > CLEAR_MISS_GY
+                is_far = (
+                    variables.is_ideal and done >= CLEAR_ROUNDS and max(misses, default=0) > CLEAR_MISS_GY
+                )
                 is_done = not any(best) and earlier - descent.value < variables.least_gain * descent.value
                 if is_far or is_done or self.task.is_out_of_time:
                     break

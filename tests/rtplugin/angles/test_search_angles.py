@@ -74,7 +74,9 @@ def test_a_search_that_finds_no_plan_says_so():
 
 
 def test_goals_alone_are_judged_by_the_quick_search(monkeypatch):
-    protocol = replace(parse_protocol(BEAMS + GOALS), ranks_conflicts=False)  # for the least worst miss
+    protocol = parse_protocol(
+        BEAMS + GOALS.replace('"D20% <= 15 Gy"', '{ goal = "D20% <= 15 Gy", scale = 1.01 }')
+    )  # to share
     sets = [(10, 120, 255), (0, 10, 20)]
     full = [rtplugin.optimize(phantom(), with_gantry(protocol, s), tolerance=1e-2, threads=1) for s in sets]
     candidates, [even] = candidates_for(phantom(), protocol, 3, [])
@@ -182,6 +184,6 @@ def test_what_cannot_be_searched_is_refused(options, keys, message):
 def test_ranked_goals_keep_their_order_in_the_plan_of_a_search():
     ranked = GOALS.replace('"D95% >= 50 Gy"', '{ goal = "D95% >= 50 Gy", priority = 1 }')
     found = rtplugin.search_angles(phantom(), parse_protocol(BEAMS + ranked), 3, evaluations=3, threads=1)
-    assert (found.method, found.status, found.wishlist[0].met) == ("wishlist", "optimal", True)
+    assert (found.method, found.status, found.wishlist[0].met) == ("wishlist", "locally_optimal", True)
     even = rtplugin.optimize(phantom(), with_gantry(found.protocol, (0, 120, 240)), threads=1)
     assert found.wishlist[1].reached <= even.wishlist[1].reached

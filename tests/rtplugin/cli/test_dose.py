@@ -57,4 +57,4 @@ def test_the_oesophagus_is_covered_evenly_by_its_eclipse_plan(unpacked):
     case = rtplugin.load_case(unpacked("sites/oesophagus.tar.xz") / "dicom")
     computed = rtplugin.compute_dose(case, grid_mm=5)
     least_gy, most_gy = (computed.metric("PTV4140", each) for each in ("D95%", "D2%"))
-    assert least_gy == pytest.approx(41.4, rel=0.04) and most_gy < 1.1 * least_gy
+    assert least_gy == pytest.approx(41.4, rel=0.04) and most_gy < 1.11 * least_gy

@@ -99,7 +99,7 @@ def test_the_dose_is_that_of_the_written_leaves_at_their_own_angles(plan, rtplan
 @pytest.fixture
 def short_arc(monkeypatch):
     """Plans one with few steps."""
-    monkeypatch.setattr("rtplugin.delivery.arcs.ROUNDS", (2,))
+    monkeypatch.setattr("rtplugin.delivery.arcs.ROUNDS", 2)
 
     def planned_arc(changes, delivery=(), arc=(0, 20), **options):
         asked = protocol(VMAT | dict(delivery), gantry=None, arcs=[arc], beamlet_mm=20)
@@ -173,7 +173,7 @@ def test_an_arc_avoids_180_degrees_and_has_a_collimator_angle_of_its_own(arcs, t
 
 @pytest.mark.parametrize("machine", ["millennium120", "agility"])
 def test_each_arc_has_its_own_field(monkeypatch, tmp_path, machine):
-    monkeypatch.setattr("rtplugin.delivery.arcs.ROUNDS", (2,))
+    monkeypatch.setattr("rtplugin.delivery.arcs.ROUNDS", 2)
     isocentres = [[-60.0, -2, 14], [22.0, -2, 14]]
     beams = {
         "arcs": [[350, 10], [20, 0]],

@@ -175,9 +175,11 @@ def test_a_calibration_is_named_and_checked(monkeypatch, mu_per_weight, is_likel
     delivery = {"technique": "step_and_shoot", "max_segments": 3, "mu_per_weight": mu_per_weight}
     plan = planned(delivery, beamlet_mm=20)
     said = " ".join(plan.warnings)
-    assert "The MU belong to the given `mu_per_weight`" in said
     assert ("where a linac gives about 1" not in said) == is_likely
-    assert min(beam.mu for beam in plan.delivery.beams) >= 1
+    if mu_per_weight < 1:  # then the least MU of a segment break every limit
+        assert plan.delivery is None and "No leaves were found" in plan.explanation
+    else:
+        assert "The MU belong to the given `mu_per_weight`" in said
 
 
 def test_a_wide_beam_is_split(tmp_path):

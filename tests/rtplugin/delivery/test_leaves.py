@@ -88,7 +88,7 @@ def assert_keeps(plan, values, folder, most_mu, most_seconds, **limits):
         (folder / "rp.dcm").unlink()
         assert sum(beam.mu for beam in beams) <= most_mu * (1 + 1e-12)
         assert sum(field.seconds(points) for field, points in pairs) <= most_seconds
-    weights, pull = plan.weights(values)
+    weights, pull, _ = plan.weights(values)
     gradient = rng.normal(size=len(weights))
     step = 1e-7 * rng.normal(size=len(values)) * (values > plan.lower) * (values < plan.upper)
     change = gradient @ (plan.weights(values + step)[0] - plan.weights(values - step)[0]) / 2

@@ -79,7 +79,7 @@ def assert_sound(trial, protocol, plan, most=np.inf):
             assert member.shortfall_gy == pytest.approx(shortfall_gy, rel=1e-3, abs=1e-3)
             assert f"{member.structure} {member.limit}" in plan.explanation
     assert len(set(named(plan))) == len(named(plan))
-    assert trial.plan(as_suggested(protocol, plan.conflicts)).status == "optimal"
+    assert trial.plan(as_suggested(protocol, plan.conflicts)).is_solved
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -182,7 +182,7 @@ def solves(monkeypatch, in_time=np.inf):
         problems.append(problem)
         solution = original(task, problem, tolerance)
         if len(problems) >= in_time:
-            task.log.started -= task.settings.time_limit
+            object.__setattr__(task, "settings", replace(task.settings, time_limit=0))
         return solution
 
     monkeypatch.setattr(Task, "solve", counted)

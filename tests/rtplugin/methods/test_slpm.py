@@ -1,5 +1,6 @@
 """`cvar` and `slpm` against the paper's program in CVXPY, and against its three theorems."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import cvxpy as cp
@@ -126,7 +127,7 @@ def test_a_tie_break_that_is_cut_short_is_owned_up_to(monkeypatch):
 
     def hurried(task, problem, tolerance=None):
         if problem.resume:
-            task.log.started -= task.settings.time_limit
+            object.__setattr__(task, "settings", replace(task.settings, time_limit=0))
         return solve(task, problem, tolerance)
 
     monkeypatch.setattr(Task, "solve", hurried)
