@@ -148,6 +148,8 @@ def _pursued(task: Task, goals: Sequence[Goal], sufficient: dict[Goal, float | N
     closing = wishes.preferences or (None if task.has_costs else linear_preferences)
     if task.influence.final and (wishes.last or wishes.missed):
         pursuit.correct()
+    if is_smooth and guide:
+        wishes.settle()
     outcome = _closed(wishes, closing, bounds, pursuit.task)
     return replace(outcome, offset_gy=pursuit.task.model.offset_gy, correction=tuple(pursuit.differences))
 

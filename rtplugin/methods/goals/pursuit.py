@@ -74,10 +74,15 @@ class Pursuit:
         step, rounds = replace(step, task=self.task), rounds or variables.rounds
         tried = [] if is_first or variables.is_ideal else [(step.score(x), self.values, self.task)]
         self._stiffness = min(self._stiffness, variables.stiffness * variables.stiffening**LATER_ROUNDS)
+        if step.is_closing:
+            self._stiffness = variables.stiffness
         for done in range(variables.corrections):
+            before = self.values
             expected = self._rounds(step, LATER_ROUNDS if done else rounds, is_first and not done)
             if expected is None or step.power or not self.task.influence.final:
                 return
+            if self.values is before and self.differences:  # whose dose is corrected already
+                break
             earlier = self.values, self.task
             is_agreed = self.correct() <= NEARLY
             step = replace(step, task=self.task)
@@ -144,7 +149,7 @@ class Pursuit:
             descent.aim_inside(GOAL_MARGIN, LIMIT_MARGIN)
             for done in range(rounds):
                 descent.stiffen(self._stiffness)
-                self._stiffness = min(variables.stiffening * self._stiffness, STIFFEST)
+                self._stiffness = min((1 if step.is_closing else variables.stiffening) * self._stiffness, STIFFEST)
                 pressure, earlier = descent.pressure(), descent.value
                 for goal in (goal for goal in step.goals if goal.excludes_points):
                     span = descent.span_of(limits[goal])

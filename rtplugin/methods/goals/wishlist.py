@@ -96,14 +96,20 @@ class Wishlist:
         for rank in ranks:
             self._improve(rank, sufficient)
 
+    def settle(self) -> None:
+        """Soft rounds on the closing step. Stiff ones leave points and multipliers that are a poor start."""
+        self.pursuit.search(self._closing(self.pursuit.task, self.preferences))
+
     def close(self, task: Task, preferences: Preferences | None) -> Solution:
         """With every goal held, the protocol's own costs and the preferences decide."""
+        return self._solved(self._closing(task, preferences), task.settings.tolerance)
+
+    def _closing(self, task: Task, preferences: Preferences | None) -> Step:
         # A missed goal is still pursued, so that the preferences do not use up its slack.
-        own = {goal: goal for goal in self.missed if goal not in self.floors}
+        own = {goal: goal for goal in self.missed}
         own |= {floor: floor for floor in self.floors if floor not in self.held}
         weight = PREFERENCE_COST if self.missed and self.shares_misses else CLOSING_COST
-        step = replace(self._step(own, preferences), task=task, weight=weight, is_closing=True)
-        return self._solved(step, task.settings.tolerance)
+        return replace(self._step(own, preferences), task=task, weight=weight, is_closing=True)
 
     def _hold_in_turn(self, ranks: Sequence[Sequence[Goal]]) -> None:
         for rank in ranks:

@@ -149,7 +149,7 @@ def test_arcs_that_had_no_time_are_not_locally_optimal(short_arc, monkeypatch):
         return fitted(self, outcome)
 
     monkeypatch.setattr(Arcs, "_fitted", late)
-    plan = short_arc({"structures": {"PTV": {"dose": [1, 50, 200]}}}, time_limit=500)
+    plan = short_arc({}, time_limit=500)
     assert plan.status == "time_limit" and "Allow more time" in plan.explanation
 
 

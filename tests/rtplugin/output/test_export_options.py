@@ -53,8 +53,8 @@ def test_every_patient_position_gives_the_same_plan(plan, tmp_path, position):
             dataset.PatientPosition, dataset.InstanceNumber = position, int(number)
         dataset.save_as(tmp_path / str(number))
     other = planned(tmp_path, gantry)
-    assert (other.status, other.objective) == ("optimal", pytest.approx(plan.objective, rel=2e-3))
-    np.testing.assert_allclose(other.assessment.dose.values_zyx, plan.assessment.dose.values_zyx, atol=0.3)
+    assert (other.status, other.objective) == ("optimal", pytest.approx(plan.objective, rel=1e-4))
+    np.testing.assert_allclose(other.assessment.dose.values_zyx, plan.assessment.dose.values_zyx, atol=0.02)
 
 
 def test_beam_doses_are_valid_and_add_up(plan, usual, tool):
