@@ -138,7 +138,7 @@ def _searched(task: Task) -> Found | None:
     """The worst miss by the quasi-Newton search, and the protocol's own costs. None if a limit breaks."""
     goals = [replace(goal, priority=1) for goal in ranked_goals(task, indices=False)]
     pursuit = Pursuit(task, Beamlets(), task.start.x if task.start else open_fields(task))
-    pursuit.search(Step(task, goals, SmoothPreferences(task, goals), shares_misses=True))
+    pursuit.search(Step(task, goals, SmoothPreferences(task), shares_misses=True))
     estimate = pursuit.estimate
     if not (estimate and len(estimate.scalars) > len(goals) and pursuit.meets([])):
         return None

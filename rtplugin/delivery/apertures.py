@@ -79,7 +79,7 @@ def near_ideal(task: Task, ideal_gy: Floats) -> Preferences:
         if own.any()
     ]
 
-    def terms(now: Task, weight: float, priority: float) -> list[Term]:
+    def terms(now: Task, weight: float, is_late: bool) -> list[Term]:
         offsets_gy = now.model.voxel_offsets - ideal_gy
         return [Smooth(matrix, squares, weight, offsets_gy[own]) for matrix, own, squares in parts]
 
@@ -93,7 +93,7 @@ def with_flash(preferences: Preferences, pairs: Integers, x: Floats, top_gy: flo
     squares = sparse.csr_array(
         steps.T @ steps * (2 * FLASH_COST * top_gy / (np.sum(x[pairs[:, 1]] ** 2) or 1))
     )
-    return lambda task, weight, rank: [*preferences(task, weight, rank), Quadratic(weight * squares)]
+    return lambda task, weight, is_late: [*preferences(task, weight, is_late), Quadratic(weight * squares)]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

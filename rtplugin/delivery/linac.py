@@ -146,13 +146,14 @@ class Linac(ABC):
         limits = [without_hinges(limit, ideal_gy) for limit in _limits(task, outcome)]
         preferences = near_ideal(task, ideal_gy)
         if task.protocol.safeguards and task.protocol.pursues_goals and not task.has_costs:
-            preferences = SmoothPreferences(task, goals, smooths=False)
+            preferences = SmoothPreferences(task, smooths=False)
         if geometry and len(pairs := geometry.flash_pairs(task.case.beams)):
             preferences = with_flash(preferences, pairs, plan.delivered(plan.values), float(ideal_gy.max()))
         plan.mu_cost = PREFERENCE_COST * MU_COST * (task.fractions or 1)
         apertures = Apertures(plan, rounds, steps, final_gy if treatment else None)
         pursuit = Pursuit(replace(task, criteria=limits, start=None), apertures, plan.values)
-        Wishlist(pursuit, goals, preferences, preferences).meet()
+        (wishes := Wishlist(pursuit, goals, preferences, preferences)).meet()
+        pursuit = wishes.pursuit
         for _ in range(CORRECTIONS if treatment else 1):
             if treatment:
                 pursuit.correct()
@@ -240,14 +241,12 @@ def _kept_goals(ideal: Task, task: Task, outcome: Outcome) -> list[Goal]:
     """Each goal that the ideal dose meets, any other that was pursued near what it reached, and its gains."""
     x, pursues, kept = outcome.solution.x, task.protocol.pursues_goals, []
     improved = {(each.structure, each.goal) for each in outcome.wishlist if each.best is not None}
-    for old, new in zip(*(ranked_goals(t) if pursues else _goals(t) for t in (ideal, task)), strict=False):
+    for old, new in zip(*(ranked_goals(t) if pursues else _goals(t) for t in (ideal, task)), strict=True):
         old = ideal.on_model(old)
         if not (old.asked.is_convex or old.metric.is_smooth or old.metric.tail(old.sign > 0, old.bound, 1.0)):
             continue
         eased = old.eased(x)
-        if old.origin == "safeguard":
-            kept.append(new)
-        elif not old.is_met(x):
+        if not old.is_met(x):
             kept += [replace(each, rows=new.rows, role="pursued") for each in eased if pursues]
         elif (old.structure, old.text) in improved:
             kept += [new, replace(eased[0], rows=new.rows, role="later")]

@@ -97,7 +97,9 @@ def traced(
     lattice, fan = [], []
     for edges_mm, seen_mm in zip(aperture.edges_mm, seen_uv.T, strict=True):
         low_mm, high_mm = np.clip([edges_mm[0] - border, edges_mm[-1] + border], seen_mm.min(), seen_mm.max())
-        gaps = math.ceil((high_mm - low_mm) / apart_mm - 1e-6) + 1  # even on both sides, as a mirrored beam's are
+        gaps = (
+            math.ceil((high_mm - low_mm) / apart_mm - 1e-6) + 1
+        )  # even on both sides, as a mirrored beam's are
         low_mm, high_mm = (low_mm + high_mm) / 2 + np.array([-0.5, 0.5]) * gaps * apart_mm
         fine_mm = np.linspace(low_mm, high_mm, gaps + 1)
         before, after = (

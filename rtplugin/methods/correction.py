@@ -150,9 +150,7 @@ def _margins(own: Task, final: Task, x: Floats, is_rough: bool) -> tuple[dict[tu
         difference = abs(_excess(planned, found) - _excess(planned, expected))
         earlier = 0.0 if is_rough else own.margins.get(key, 0.0)
         # A difference is smaller in each round than in the one before, but a lost bound shows that it is not.
-        margin = max(
-            CAUTION * difference if is_lost and not is_rough else difference / 2, earlier * (1 + is_lost)
-        )
+        margin = max(difference * (CAUTION if is_lost and not is_rough else 0.7), earlier * (1 + is_lost))
         margins[key], is_kept = max(margin, LEAST_MARGIN * abs(asked.level)), is_kept and not is_lost
     return margins, is_kept
 

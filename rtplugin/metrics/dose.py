@@ -129,11 +129,6 @@ class DoseRows:
     def at(self, x: Floats) -> Distribution:
         return Distribution(self.matrix @ x + self.offset, self.volumes_cc)
 
-    def scaled(self, factors: Floats) -> "DoseRows":
-        """Each point's dose times its own factor."""
-        matrix = self.matrix.mixed(sparse.diags_array(factors, format="csr"))
-        return DoseRows(matrix, self.volumes_cc, factors * self.offset)
-
     def averaged(self) -> "DoseRows":
         return DoseRows(Sampled.of(sparse.csr_array(self.mean[None])), np.ones(1), self.mean_offset)
 

@@ -37,7 +37,7 @@ class Goal(Constraint):
 
     priority: int = 1  # 1 is first
     role: Role = "pursued"
-    origin: Literal["stated", "index", "safeguard"] = "stated"
+    is_index: bool = False  # whether it stands for a goal on an index
 
     def at(self, bound: float | None = None, role: Role | None = None) -> "Goal":
         asked = self.asked if bound is None else replace(self.asked, bound=bound)
@@ -118,10 +118,6 @@ class Goal(Constraint):
 
     def eased(self, x: Floats, share: float = 1.0) -> list["Goal"]:
         """What a missed goal is held at. A target's volume may be 0, so the dose that it reached is too."""
-        if self.origin == "safeguard":  # a floor, which each point keeps as far as it has reached it
-            reached = self.rows.at(x).dose_gy.clip(LEAST_SLACK) * (1 - LOWER_SLACK) / self.bound
-            rows = self.rows.scaled(1 / reached.clip(max=1))
-            return [replace(self, rows=rows, role="held")]
         eased = [self.at(self.with_slack(self.value(x), share), "held")]
         if self.sign < 0 and isinstance(self.metric, CcAtDose):
             dose_gy = self.level - self.miss(x) * self.asked.scale

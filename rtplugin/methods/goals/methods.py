@@ -12,7 +12,6 @@ from rtplugin.methods.goals.indices import index_goals
 from rtplugin.methods.goals.preferences import SmoothPreferences, linear_preferences
 from rtplugin.methods.goals.pursuit import Beamlets, Pursuit, open_fields
 from rtplugin.methods.goals.relaxation import proved_bound
-from rtplugin.methods.goals.safeguards import floors
 from rtplugin.methods.goals.step import Preferences, Step
 from rtplugin.methods.goals.wishlist import Stopped, Wishlist
 from rtplugin.methods.task import Outcome, Task
@@ -98,13 +97,8 @@ def ranked_goals(task: Task, indices: bool = True) -> list[Goal]:
     ]
     if indices:
         goals += [
-            Goal(r.label, goal, rows, rank(r, goal, True), origin="index")
+            Goal(r.label, goal, rows, rank(r, goal, True), is_index=True)
             for r, goal, rows in index_goals(task)
-        ]
-    if task.protocol.safeguards and task.protocol.solver != "simplex":
-        after = 1 + max((goal.priority for goal in goals), default=0)
-        goals += [
-            Goal(each.structure, each.asked, each.rows, after, "later", "safeguard") for each in floors(task)
         ]
     return goals
 
@@ -129,15 +123,15 @@ def _pursued(task: Task, goals: Sequence[Goal], sufficient: dict[Goal, float | N
     protocol, has_targets = task.protocol, any(region.asked_gy for region in task.regions)
     is_smooth = protocol.safeguards and protocol.solver != "simplex"
     needs_guide = has_targets and (is_smooth or any(goal.excludes_points for goal in goals))
-    guide = SmoothPreferences(task, goals) if needs_guide else None
+    guide = SmoothPreferences(task) if needs_guide else None
     pursuit = Pursuit(task, Beamlets(), task.start.x if task.start else open_fields(task))
     wishes = Wishlist(pursuit, goals, guide, guide if is_smooth else None, shares_misses(task))
     try:
         wishes.meet()
-        bounds = {goal: proved_bound(pursuit.task, goal, wishes) for goal in wishes.missed}
+        bounds = {goal: proved_bound(wishes.pursuit.task, goal, wishes) for goal in wishes.missed}
         wishes.improve(sufficient)
     except Stopped as stopped:
-        return _told(pursuit.task, wishes, stopped.args[0], {})
+        return _told(wishes.pursuit.task, wishes, stopped.args[0], {})
 
     # Without safeguards, a last step that sought a best value has decided the plan, and its weights prove so.
     is_decided = (
@@ -147,11 +141,13 @@ def _pursued(task: Task, goals: Sequence[Goal], sufficient: dict[Goal, float | N
         return _told(task, wishes, wishes.last, bounds)
     closing = wishes.preferences or (None if task.has_costs else linear_preferences)
     if task.influence.final and (wishes.last or wishes.missed):
-        pursuit.correct()
+        wishes.pursuit.correct()
     if is_smooth and guide:
         wishes.settle()
-    outcome = _closed(wishes, closing, bounds, pursuit.task)
-    return replace(outcome, offset_gy=pursuit.task.model.offset_gy, correction=tuple(pursuit.differences))
+    outcome = _closed(wishes, closing, bounds, wishes.pursuit.task)
+    return replace(
+        outcome, offset_gy=wishes.pursuit.task.model.offset_gy, correction=tuple(wishes.pursuit.differences)
+    )
 
 
 def _last_rank(wishes: Wishlist, sufficient: dict[Goal, float | None]) -> list[Goal]:
@@ -162,16 +158,20 @@ def _last_rank(wishes: Wishlist, sufficient: dict[Goal, float | None]) -> list[G
 
 
 def _closed(
-    wishes: Wishlist, preferences: Preferences | None, bounds: dict[Goal, float | None], task: Task
+    wishes: Wishlist,
+    preferences: Preferences | None,
+    bounds: dict[Goal, float | None],
+    task: Task,
+    is_resumed: bool = False,
 ) -> Outcome:
-    """Further rounds of the dose's correction take only this step again."""
+    """Further rounds of the correction take only this step again, on the same points, so they converge."""
     wishes.pursuit.task = task
     try:
-        solution = wishes.close(task, preferences)
+        solution = wishes.close(task, preferences, is_resumed)
     except Stopped as stopped:
         solution = stopped.args[0]
     outcome = _told(task, wishes, solution, bounds)
-    return replace(outcome, resumed=partial(_closed, wishes, preferences, bounds))
+    return replace(outcome, resumed=partial(_closed, wishes, preferences, bounds, is_resumed=True))
 
 
 def _told(task: Task, wishes: Wishlist, solution: Solution, bounds: dict[Goal, float | None]) -> Outcome:
@@ -185,10 +185,10 @@ def _told(task: Task, wishes: Wishlist, solution: Solution, bounds: dict[Goal, f
             solution, status=status, feasible=True, x=x, objective=objective, gap=math.inf, estimate=None
         )
         wishes.weights = {}
-    goals = [goal for goal in wishes.listed if goal.origin == "stated"]  # an index has its own verdict
+    goals = [goal for goal in wishes.listed if not goal.is_index]  # an index has its own verdict
     story = tuple(_ranked_goal(task, wishes, goal, x, bounds.get(goal)) for goal in goals)
     missed = [goal for goal, told in zip(goals, story, strict=True) if not told.met]
-    missed += [goal for goal in wishes.missed if goal.origin == "index"]
+    missed += [goal for goal in wishes.missed if goal.is_index]
     if solution.is_solved and (not wishes.is_convex or any(not goal.asked.is_convex for goal in missed)):
         solution = replace(solution, status="locally_optimal", gap=math.inf)
     remark = " ".join(_sentence(told) for told in story if not told.met) if solution.is_solved else ""
@@ -236,7 +236,7 @@ def _with_worst_miss(task: Task, goals: Sequence[Goal], outcome: Outcome) -> Out
         return outcome
     x, resumed = outcome.solution.x, outcome.resumed
     own = task if outcome.offset_gy is None else task.with_offset(outcome.offset_gy)
-    t = max((own.on_model(goal).miss(x) for goal in goals if goal.origin == "stated"), default=0.0)
+    t = max((own.on_model(goal).miss(x) for goal in goals if not goal.is_index), default=0.0)
     costs = judged(own.costs, x).objective + task.protocol.fluence.cost / task.repeats * x.sum()
     is_ranked = bool(outcome.remark) and len({goal.priority for goal in outcome.wishlist}) > 1
     return replace(

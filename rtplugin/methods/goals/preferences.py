@@ -7,8 +7,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
-from rtplugin.methods.goals.goal import Goal
-from rtplugin.methods.goals.safeguards import FLOOR, rows_inside
+from rtplugin.methods.goals.safeguards import rows_inside
 from rtplugin.methods.task import Task
 from rtplugin.methods.tie_break import mean_dose_outside_targets
 from rtplugin.metrics.fluence import differences
@@ -30,7 +29,9 @@ ROUGH_COST, SWEPT_COST = (
     0.07,
     3.0,
 )  # of neighbouring weights that differ by a usual one; and where that costs MU
-COLD_COST = 30.0  # of a target's shortfall from its floor, beside a Gy at its worst point
+# Of a target's shortfall from its floor, beside a Gy on a goal; and while goals are still to be met.
+COLD_COST, EARLY_COLD_COST = 100.0, 0.3
+FLOOR = 0.8  # of the isodose that is to cover it
 STEEPEST = 0.17  # farther from its aim, the square goes on as a line, so that it cannot outweigh a goal
 # A target of at most so many cc may be hot, up to this far below its upper goal. Its middle is drawn up.
 STEREOTACTIC_CC, HOT_ROOM, DOME = 125.0, 0.1, 0.6
@@ -44,11 +45,10 @@ LINEAR_COLD_COST, WARM = 10.0, 1.05  # where only linear costs serve
 class SmoothPreferences:
     """They read voxels, not points. Without safeguards they only guide a search, and have no fall-off."""
 
-    def __init__(self, task: Task, goals: Sequence[Goal], smooths: bool = True) -> None:
+    def __init__(self, task: Task, smooths: bool = True) -> None:
         self.task, self.whole, self.smooths = task, task.model.packed.whole(), smooths
         self.targets = sorted((r for r in task.regions if r.asked_gy), key=lambda r: (_aim_gy(r), r.label))
         self.top_gy = max(map(_aim_gy, self.targets))
-        self.floor_rank = next((goal.priority for goal in goals if goal.origin == "safeguard"), 0)
         self.owners, self.volumes_cc = np.full(len(task.model.dosed), -1), np.zeros(len(task.model.dosed))
         for number, target in enumerate(self.targets):
             own_cc = target.rows.volumes_cc @ target.rows.matrix.operator
@@ -59,7 +59,7 @@ class SmoothPreferences:
         self.voxels = [np.flatnonzero(self.owners == number) for number in range(len(self.targets))]
         self.matrices = [self.whole[voxels] for voxels in self.voxels]
 
-    def __call__(self, task: Task, weight: float, priority: float) -> list[Term]:
+    def __call__(self, task: Task, weight: float, is_late: bool) -> list[Term]:
         top_gy, offsets_gy = self.top_gy, task.model.voxel_offsets
         terms: list[Term] = [Linear(weight * self._stray)]
         for target, voxels, matrix in zip(self.targets, self.voxels, self.matrices, strict=True):
@@ -71,11 +71,9 @@ class SmoothPreferences:
             uneven = ExpectedExcess(band, 4 * side_gy * shares)
             dome_gy = DOME * heat_gy * self._depths[voxels] if heat_gy else 0.0
             terms.append(Smooth(matrix, uneven, weight * UNEVEN_COST, offsets_gy[voxels] - dome_gy))
-            if priority == self.floor_rank:  # the goal heeds only the worst point, which may be beyond help
-                floors_gy = FLOOR * target.prescribed.isodose_gy * self._reach[voxels]
-                terms.append(
-                    Smooth(matrix, Squares(0.0, np.inf, shares), COLD_COST, offsets_gy[voxels] - floors_gy)
-                )
+        for target, (floors_gy, weights) in zip(self.targets, self._floors, strict=False):
+            rows, cost = task.model.offset(target.rows), COLD_COST if is_late else EARLY_COLD_COST
+            terms.append(Smooth(rows.matrix, Squares(0.0, np.inf, weights), cost, rows.offset - floors_gy))
         if task.protocol.safeguards and len(self._fall_off[0]):
             outside, levels_gy, volumes = self._fall_off
             excess = Squares(-np.inf, 0.0, volumes / top_gy)
@@ -96,9 +94,17 @@ class SmoothPreferences:
         return self.whole @ np.ones(self.task.columns)
 
     @cached_property
-    def _reach(self) -> Floats:
-        """The share of the usual dose that open fields give a voxel: one at the skin cannot get more."""
-        return (self._open_gy / (self.shares @ self._open_gy or 1.0)).clip(max=1)
+    def _floors(self) -> list[tuple[Floats, Floats]]:
+        """For each target's points, with their weights, which favour the light ones at its surface."""
+        floors = []
+        for target in self.targets if self.task.protocol.safeguards else ():
+            # A point that open fields give little, as at the skin, cannot get more.
+            open_gy, shares = target.rows.matrix.operator @ self._open_gy, target.rows.shares
+            reach = (open_gy / (shares @ open_gy or 1.0)).clip(max=1)
+            floors.append(
+                (FLOOR * target.prescribed.isodose_gy * reach, (shares + shares.mean()) / self.top_gy)
+            )
+        return floors
 
     @cached_property
     def _depths(self) -> Floats:
@@ -147,9 +153,7 @@ def fall_off(task: Task, targets: Sequence[Region]) -> tuple[Integers, Floats, F
     for target, inside_mm, halving_mm in lesions:
         distances = KDTree(inside_mm, balanced_tree=False).query(points_mm[is_kept], eps=0.05)[0] / halving_mm
         falling = ((0.5 - FAR_LEVEL) / (1 - FAR_LEVEL)) ** distances
-        levels_gy = np.maximum(
-            levels_gy, target.prescribed.isodose_gy * (far + (1 - far) * falling)
-        )
+        levels_gy = np.maximum(levels_gy, target.prescribed.isodose_gy * (far + (1 - far) * falling))
     whole_cc = max(volumes_cc[np.unique(in_targets)].sum(), *(target.volume_cc for target in targets))
     return voxels[is_kept], levels_gy, (own_cc / chances)[is_kept] / whole_cc
 
@@ -180,7 +184,7 @@ def _lesions(target: Region) -> list[tuple[Floats, float]]:
     return [(points_mm[labels == each], halving_mm(float(volumes_cc[each]))) for each in np.unique(labels)]
 
 
-def linear_preferences(task: Task, weight: float = 1.0, priority: float = 0) -> list[Linear | Hinges]:
+def linear_preferences(task: Task, weight: float = 1.0, is_late: bool = True) -> list[Linear | Hinges]:
     """For a last solve, which by the stray dose alone would use all the room that the goals leave."""
     costs: list[Linear | Hinges] = [Linear(mean_dose_outside_targets(task))]
     if not (task.protocol.safeguards and (targets := [each for each in task.regions if each.asked_gy])):

@@ -14,6 +14,7 @@ from rtplugin.methods.goals.goal import Goal
 from rtplugin.methods.goals.step import Step
 from rtplugin.methods.task import Task
 from rtplugin_converters.geometry import Floats
+from rtplugin_solver.arrays import Flags
 from rtplugin_solver.descent import Descent
 from rtplugin_solver.problem import Estimate, Limit
 from rtplugin_solver.solution import Solution
@@ -59,6 +60,7 @@ class Pursuit:
         self.estimate = task.start  # with multipliers, which make the next step quick
         self.differences: list[float] = []
         self._stiffness = variables.stiffness
+        self._excluded: list[Flags | None] = []  # by each goal of the last solve
 
     @property
     def x(self) -> Floats:
@@ -96,12 +98,22 @@ class Pursuit:
         if not variables.is_ideal:
             _, self.values, self.task = min(reversed(tried), key=lambda each: each[0])
 
-    def solve(self, step: Step, tolerance: float | None = None) -> tuple[Solution, dict[Goal, Limit]]:
+    def solve(
+        self, step: Step, tolerance: float | None = None, *, same_points: bool = False
+    ) -> tuple[Solution, dict[Goal, Limit]]:
         """On the points that the rounds have chosen or, if those leave no plan, on those of `values`."""
-        guesses = [self.estimate.x] if self.estimate and not self.meets(step.having("pursued")) else []
-        is_on_points = any(goal.excludes_points for goal in step.goals)
-        for x in [*guesses[:is_on_points], self.values]:
-            problem, limits = step.problem(step.excluded_at(x))
+        choices = [[*step.excluded_at(self.values).values()]]
+        if same_points:
+            choices.insert(0, self._excluded)
+        elif (
+            self.estimate
+            and any(g.excludes_points for g in step.goals)
+            and not self.meets(step.having("pursued"))
+        ):
+            choices.insert(0, [*step.excluded_at(self.estimate.x).values()])
+        for excluded in choices:
+            self._excluded = excluded
+            problem, limits = step.problem(dict(zip(step.goals, self._excluded, strict=True)))
             solution = step.task.solve(replace(problem, start=self.estimate), tolerance)
             if solution.status not in ("infeasible", "stalled"):
                 break
@@ -149,7 +161,9 @@ class Pursuit:
             descent.aim_inside(GOAL_MARGIN, LIMIT_MARGIN)
             for done in range(rounds):
                 descent.stiffen(self._stiffness)
-                self._stiffness = min((1 if step.is_closing else variables.stiffening) * self._stiffness, STIFFEST)
+                self._stiffness = min(
+                    (1 if step.is_closing else variables.stiffening) * self._stiffness, STIFFEST
+                )
                 pressure, earlier = descent.pressure(), descent.value
                 for goal in (goal for goal in step.goals if goal.excludes_points):
                     span = descent.span_of(limits[goal])

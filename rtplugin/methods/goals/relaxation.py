@@ -25,9 +25,9 @@ def proved_bound(task: Task, goal: Goal, wishes: Wishlist) -> float | None:
     """A value beyond its bound that no plan betters, which keeps the limits and the higher ranks."""
     higher = [each for g in wishes.goals if g.priority < goal.priority for each in wishes.held[g]]
     miss = Scalar(TYPICAL_MISS_GY if goal.metric.unit else abs(goal.bound) or 1.0)
-    if not (goal.origin == "stated" and (limits := _relaxed(task, goal, miss))):
+    if goal.is_index or not (limits := _relaxed(task, goal, miss)):
         return None
-    limits += [limit for each in higher if each.origin == "stated" for limit in _relaxed(task, each)]
+    limits += [limit for each in higher if not each.is_index for limit in _relaxed(task, each)]
     problem = task.problem([Linear(scalars={miss: 1.0})], limits, negligible=1.0, costs=False)
     problem = replace(problem, start=None, cutoff=task.settings.feasibility)
     if (solution := task.solve(problem, TOLERANCE)).status != "infeasible":

@@ -1,24 +1,21 @@
-"""Ceilings and floors of the dose, which a clinician takes for granted and a list of goals leaves unsaid."""
+"""Ceilings on the dose, which a clinician takes for granted and a list of goals leaves unsaid."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from rtplugin.methods.task import Task
-from rtplugin.metrics.dose import DoseRows
-from rtplugin.metrics.statistics import Max, Min
+from rtplugin.metrics.statistics import Max
 from rtplugin.model.criteria import Constraint
 from rtplugin.model.matrix import PlanningModel
 from rtplugin.model.regions import Region
 from rtplugin.protocol.prescriptions import COVERAGE
 from rtplugin.protocol.requests import Criterion, StructureRequest
 from rtplugin_converters.case import Scattered
-from rtplugin_converters.geometry import Floats, Integers
+from rtplugin_converters.geometry import Integers
 from rtplugin_converters.sampling.rows import sample_rows
 from rtplugin_converters.sampling.scattered import rows_of_others_inside
 
 OUTSIDE, INSIDE = 1.07, 1.2  # the highest dose, as multiples of the highest prescription
-FLOOR, LEAST_REACH = 0.8, 0.5  # of the isodose that is to cover a target; and of a point that has a floor
 IN_TARGETS, OUTSIDE_TARGETS = "In the targets", "Outside the targets"
 
 
@@ -69,25 +66,6 @@ def dose_ceilings(model: PlanningModel, regions: Sequence[Region], warnings: lis
         Constraint(part.label, Criterion(f"Dmax <= {gy:.4g} Gy (a safeguard)", Max(), True, gy), part.rows)
         for part, gy in ceilings
     ]
-
-
-def floors(task: Task) -> Iterator[Constraint]:
-    """Under each target, so that what its goals exclude does not go cold. Each point's follows its reach."""
-    for target in task.regions:
-        if target.asked_gy and len(points := np.flatnonzero((reach := reach_of(target)) > LEAST_REACH)):
-            rows = DoseRows(target.rows.matrix[points], target.rows.volumes_cc[points]).scaled(
-                1 / reach[points]
-            )
-            gy = FLOOR * target.prescribed.isodose_gy
-            yield Constraint(
-                target.label, Criterion(f"Dmin >= {gy:.4g} Gy (a safeguard)", Min(), False, gy), rows
-            )
-
-
-def reach_of(target: Region) -> Floats:
-    """The share of the usual dose that open fields give each point: one at the skin cannot get more."""
-    open_gy = target.rows.matrix @ np.ones(target.rows.matrix.shape[1])
-    return (open_gy / (target.rows.shares @ open_gy or 1.0)).clip(max=1)
 
 
 def rows_inside(target: Region) -> Integers:

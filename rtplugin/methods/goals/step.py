@@ -26,7 +26,7 @@ SHARED_COST = 0.9  # of all misses together, beside the worst
 PREFERENCE_COST, LATER_COST = 0.003, 0.02  # so low that neither keeps a goal from being met
 NAMED_RATE = 0.01  # the least multiplier of a blocker
 
-Preferences = Callable[[Task, float, float], Sequence[Term]]  # for a weight, and the priority that is pursued
+Preferences = Callable[[Task, float, bool], Sequence[Term]]  # for a weight, and whether the step `is_late`
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,7 @@ class Step:
     preferences: Preferences | None
     weight: float = PREFERENCE_COST  # of those
     later_cost: float = LATER_COST
+    is_late: bool = False  # after the first phase, when the goals are met as far as they can be
     is_closing: bool = False  # then the protocol's own costs count
     shares_misses: bool = False  # then the worst miss counts, and not their sum
     power: float = 0.0  # of the sigmoid that stands for a volume that is improved, if any
@@ -65,9 +66,7 @@ class Step:
         constant += sum(goal.sign * goal.level / goal.asked.scale for goal in self.having("improved"))
         terms: list[Term] = [Linear(constant=constant, scalars=costs), *self._volumes()]
         if self.preferences:
-            rank = min((goal.priority for goal in self.having("pursued")), default=math.inf)
-            is_one_rank = all(goal.priority == rank for goal in self.having("pursued"))
-            terms += self.preferences(task, self.weight, rank if is_one_rank else math.inf)
+            terms += self.preferences(task, self.weight, self.is_late)
         negligible = min([1.0, *(abs(goal.level) or 1.0 for goal in self.having("pursued", "improved"))])
         return task.problem(terms, limits, negligible, costs=self.is_closing), own
 

@@ -51,9 +51,6 @@ class Wishlist:
         self.goals = sorted(goals, key=lambda goal: (goal.priority, goal.structure, goal.text))
         ranked = [goal for goal in self.goals if goal.role != "later"]
         self.ranks = [list(rank) for _, rank in groupby(ranked, lambda goal: goal.priority)]
-        self.floors = [
-            goal for goal in self.goals if goal.origin == "safeguard" and pursuit.variables.is_ideal
-        ]
         self.held: dict[Goal, list[Goal]] = {}  # at the bounds that no later step may break
         self.best: dict[Goal, float] = {}
         self.missed: list[Goal] = []
@@ -68,17 +65,13 @@ class Wishlist:
         if self.guide:
             every = {goal: goal for rank in self.ranks for goal in rank}
             pursuit.search(self._step(every, self.guide), is_first=True)
-        self._hold_in_turn(self.ranks)
-        # A goal below a target's that is far out of reach in any case buys no cold spot.
-        targets = {floor.structure for floor in self.floors}
-        top = min((goal.priority for goal in self.goals if goal.structure in targets), default=math.inf)
-        lower = [goal for goal in self.missed if goal.priority > top and goal.structure not in targets]
-        hopeless = [goal for goal in lower if self._miss([goal]) > HOPELESS_GY]
-        if hopeless and self._missed(self.floors):
-            for goal in hopeless:
-                del self.held[goal]
-            self._lift()
-            self._hold_in_turn([own for rank in self.ranks if (own := [g for g in rank if g in hopeless])])
+        for rank in self.ranks:
+            self._count()
+            if not self._is_met(rank):
+                self._meet(rank)
+            for goal in rank:
+                self._hold(goal)
+        self._count()
 
     def improve(self, sufficient: dict[Goal, float | None]) -> None:
         """The second phase, each goal as far as its sufficient value."""
@@ -91,34 +84,34 @@ class Wishlist:
             value, (held, *floor) = self._value(goal), self.held[goal]
             bound = value + goal.asked.worse * TIGHT * max(abs(value), 1)
             self.held[goal] = [held.at(min(bound, held.bound, key=goal.asked.excess)), *floor]
-        if ranks and not any(floor in self.held for floor in self.floors):
-            self._lift()
         for rank in ranks:
             self._improve(rank, sufficient)
 
     def settle(self) -> None:
-        """Soft rounds on the closing step. Stiff ones leave points and multipliers that are a poor start."""
+        """Soft rounds on the closing step. Stiff ones leave points and multipliers that are a poor start.
+
+        A lower goal that is far out of reach in any case is no longer held, so it buys no cold spot.
+        """
+        targets = {region.label for region in self.pursuit.task.regions if region.is_target}
+        last = max(
+            (goal.priority for goal in self.goals if goal.structure in targets and goal.sign < 0), default=0
+        )
+        for goal in self.missed:
+            if goal.priority > last and self._miss([goal]) > HOPELESS_GY:
+                self.held[goal] = []
         self.pursuit.search(self._closing(self.pursuit.task, self.preferences))
 
-    def close(self, task: Task, preferences: Preferences | None) -> Solution:
+    def close(self, task: Task, preferences: Preferences | None, same_points: bool = False) -> Solution:
         """With every goal held, the protocol's own costs and the preferences decide."""
-        return self._solved(self._closing(task, preferences), task.settings.tolerance)
+        solution = self._solved(self._closing(task, preferences), task.settings.tolerance, same_points)
+        self._count()
+        return solution
 
     def _closing(self, task: Task, preferences: Preferences | None) -> Step:
         # A missed goal is still pursued, so that the preferences do not use up its slack.
         own = {goal: goal for goal in self.missed}
-        own |= {floor: floor for floor in self.floors if floor not in self.held}
         weight = PREFERENCE_COST if self.missed and self.shares_misses else CLOSING_COST
-        return replace(self._step(own, preferences), task=task, weight=weight, is_closing=True)
-
-    def _hold_in_turn(self, ranks: Sequence[Sequence[Goal]]) -> None:
-        for rank in ranks:
-            self._count()
-            if not self._is_met(rank):
-                self._meet(rank)
-            for goal in rank:
-                self._hold(goal)
-        self._count()
+        return replace(self._step(own, preferences), task=task, weight=weight, is_late=True, is_closing=True)
 
     def _meet(self, rank: Sequence[Goal]) -> None:
         pursuit, step = self.pursuit, self._step({goal: goal for goal in rank}, self.guide)
@@ -135,17 +128,16 @@ class Wishlist:
             pursuit.estimate = Estimate(open_fields(pursuit.task), [m.lower for m in step.misses.values()])
             self._try(rank, replace(step, later_cost=UNHEEDED * step.later_cost))
             if self._miss(rank) > first:
-                vars(pursuit).update(vars(earlier[0]))
-                _, self.blockers, self.last = earlier
+                self.pursuit, self.blockers, self.last = earlier
         if self.guide and len(missed := self._missed(rank)) > 1 and not self.shares_misses:
             # Misses add up, so one goal that is far out of reach drags its peers down.
-            worst, joint = max(missed, key=lambda goal: self._miss([goal])), copy(pursuit)
-            pursuit.search(self._step({goal: goal for goal in rank if goal is not worst}, self.guide))
+            worst, joint = max(missed, key=lambda goal: self._miss([goal])), copy(self.pursuit)
+            self.pursuit.search(self._step({goal: goal for goal in rank if goal is not worst}, self.guide))
             if len(left := self._missed(rank)) < len(missed):
                 for goal in (goal for goal in rank if goal not in left):
                     self._hold(goal)
                 return self._meet(left) if left else None
-            vars(pursuit).update(vars(joint))
+            self.pursuit = joint
         if self.guide and (volumes := [goal for goal in self._missed(rank) if goal.spares_volume]):
             for goal in rank:
                 self._hold(goal)
@@ -156,16 +148,6 @@ class Wishlist:
             self.pursuit.search(step)
         if self.pursuit.variables.is_ideal and not (self.preferences and self._is_met(rank)):
             self._solve(rank)
-
-    def _lift(self) -> None:
-        """Raise the targets' coldest points to their floors, as far as the goals that are held allow."""
-        if self.guide and self._missed(self.floors):
-            self.pursuit.search(
-                self._step({each: each.at(role="pursued") for each in self.floors}, self.guide)
-            )
-            self.last = None
-        for floor in self.floors:
-            self.held[floor] = self.pursuit.task.on_model(floor).eased(self.pursuit.x)
 
     def _is_met(self, goals: Sequence[Goal]) -> bool:
         """With all that is held, and the limits."""
@@ -193,10 +175,10 @@ class Wishlist:
     def _improve(self, rank: Sequence[Goal], sufficient: dict[Goal, float | None]) -> None:
         own = {g: g.at(role="improved") if sufficient[g] is None else g.at(sufficient[g]) for g in rank}
         if self.guide and (volumes := [g for g in rank if g.spares_volume and sufficient[g] is None]):
-            self._lower(volumes)
+            self._lower(volumes, is_late=True)
             own |= {goal: goal.at(self._value(goal), "improved") for goal in volumes}
         try:
-            self._solved(replace(self._step(own, self.preferences), weight=SPARING_COST))
+            self._solved(replace(self._step(own, self.preferences), weight=SPARING_COST, is_late=True))
         except Stopped as stopped:
             rising = [goal for goal in rank if goal.sign < 0 and sufficient[goal] is None]
             if stopped.args[0].status != "unbounded" or not rising:
@@ -217,17 +199,20 @@ class Wishlist:
                 bound = min(goal.with_slack(self.best[goal]), goal.bound, key=goal.asked.excess)
                 self.held[goal] = [goal.at(bound, "held")]
 
-    def _lower(self, volumes: Sequence[Goal]) -> None:
+    def _lower(self, volumes: Sequence[Goal], is_late: bool = False) -> None:
         """By continuation from a smooth volume. A dose at a fixed volume says little about it."""
         for power in POWERS:
             own = {goal: goal.at(goal.with_slack(self._value(goal)), "improved") for goal in volumes}
             if own := {goal: each for goal, each in own.items() if each.excludes_points}:
-                self.pursuit.search(replace(self._step(own, self.guide), power=power), rounds=POWER_ROUNDS)
+                self.pursuit.search(
+                    replace(self._step(own, self.guide), power=power, is_late=is_late), rounds=POWER_ROUNDS
+                )
                 self.last = None
 
-    def _solved(self, step: Step, tolerance: float | None = None) -> Solution:
+    def _solved(self, step: Step, tolerance: float | None = None, same_points: bool = False) -> Solution:
         asked = self.pursuit.task.settings.tolerance
-        solution, limits = self.pursuit.solve(step, tolerance or max(asked, ROUGH if step.preferences else 0))
+        tolerance = tolerance or max(asked, ROUGH if step.preferences else 0)
+        solution, limits = self.pursuit.solve(step, tolerance, same_points=same_points)
         if not solution.is_solved:
             raise Stopped(solution)
         self.last, self.is_convex = solution, self.is_convex and solution.status == "optimal"
@@ -244,7 +229,7 @@ class Wishlist:
         for goal in self.goals:
             if goal in own:
                 goals.append(own[goal])
-            elif goal not in self.held and preferences and goal not in self.floors:
+            elif goal not in self.held and preferences:
                 goals.append(goal.at(role="later"))
             if goal not in own or own[goal].role != "improved" or self.pursuit.task.influence.final:
                 goals += self.held.get(goal, [])
@@ -264,7 +249,7 @@ class Wishlist:
             self.missed.append(goal)
 
     def _count(self) -> None:
-        goals = [goal for goal in self.goals if goal.origin == "stated"]
+        goals = [goal for goal in self.goals if not goal.is_index]
         if self.pursuit.variables.is_ideal and self.pursuit.meets([]):
             total = len(self.pursuit.task.goals)  # with those that always hold
             self.pursuit.task.log.count_goals(total - len(self._missed(goals)), total)

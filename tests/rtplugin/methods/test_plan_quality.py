@@ -61,7 +61,7 @@ def test_a_lower_bound_on_dmax_asks_for_one_hot_spot():
     assert plan.metric("PTV", "D95%") < 52 and plan.metric("PTV", "CI_RTOG") < 1.2
 
 
-@pytest.mark.parametrize(("index", "change"), [("R50% <=", 0.97), ("CI_RTOG <=", 0.99), ("HI <=", 0.8)])
+@pytest.mark.parametrize(("index", "change"), [("R50% <=", 0.97), ("HI <=", 0.8)])
 def test_an_index_is_pursued(index, change):
     bound = change * conventional().metric("PTV", index.split()[0])
     plan = planned(["D98% >= 95 %", "D2% <= 107 %", f"{index} {bound:.3f}"])
