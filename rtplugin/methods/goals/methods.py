@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 from rtplugin.evaluation.assess import is_met
+from rtplugin.methods.correction import on_final_dose
 from rtplugin.methods.goals.goal import LOWER_SLACK, UPPER_SLACK, Goal, pursued_goals
 from rtplugin.methods.goals.indices import index_goals
 from rtplugin.methods.goals.preferences import SmoothPreferences, linear_preferences
@@ -235,7 +236,7 @@ def _with_worst_miss(task: Task, goals: Sequence[Goal], outcome: Outcome) -> Out
     if not outcome.solution.feasible:
         return outcome
     x, resumed = outcome.solution.x, outcome.resumed
-    own = task if outcome.offset_gy is None else task.with_offset(outcome.offset_gy)
+    own = on_final_dose(task, task.influence.completed(x))
     t = max((own.on_model(goal).miss(x) for goal in goals if not goal.is_index), default=0.0)
     costs = judged(own.costs, x).objective + task.protocol.fluence.cost / task.repeats * x.sum()
     is_ranked = bool(outcome.remark) and len({goal.priority for goal in outcome.wishlist}) > 1
