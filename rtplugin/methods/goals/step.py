@@ -40,6 +40,7 @@ class Step:
     is_closing: bool = False  # then the protocol's own costs count
     shares_misses: bool = False  # then the worst miss counts, and not their sum
     power: float = 0.0  # of the sigmoid that stands for a volume that is improved, if any
+    kept: Floats | None = None  # weights: no held goal may be missed by more than it is with these
 
     def having(self, *roles: str) -> list[Goal]:
         return [goal for goal in self.goals if goal.role in roles]
@@ -112,6 +113,8 @@ class Step:
         if goal.role == "improved":
             lower = -room if self._is_smoothed(goal) else -math.inf
             return Scalar(size, lower, 0.0 if is_strict else math.inf)
+        if goal.role == "held" and self.kept is not None:
+            return Scalar(size, -room, max(self._on_task[goal].miss(self.kept) + room / 10, 0.0))
         return Scalar(size, -room, 0.0 if goal.role == "held" and is_strict else math.inf)
 
     def _cost(self, goal: Goal) -> float:

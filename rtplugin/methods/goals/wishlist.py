@@ -25,6 +25,7 @@ SPARING_COST, CLOSING_COST = 0.1, 0.02
 UNHEEDED = 0.01  # of their cost: what is left to the later goals in a second try
 POWERS, POWER_ROUNDS = (4.0, 8.0, 16.0), 4  # of the sigmoids by which a volume is lowered
 HOPELESS_GY = 5.0
+OUTWEIGHED_GY = 0.5  # of the held goals' misses: a correction of the dose alone causes less
 MISSED_SHARE = 1 / 3  # of its slack, for a goal that is missed: the rest allows for the luck of the search
 TIGHT = 1e-3  # of its value: the slack of a missed goal, while others are only improved
 
@@ -103,7 +104,7 @@ class Wishlist:
 
     def close(self, task: Task, preferences: Preferences | None, same_points: bool = False) -> Solution:
         """With every goal held, the protocol's own costs and the preferences decide."""
-        solution = self._solved(self._closing(task, preferences), task.settings.tolerance, same_points)
+        solution = self._holding(self._closing(task, preferences), task.settings.tolerance, same_points)
         self._count()
         return solution
 
@@ -178,7 +179,7 @@ class Wishlist:
             self._lower(volumes, is_late=True)
             own |= {goal: goal.at(self._value(goal), "improved") for goal in volumes}
         try:
-            self._solved(replace(self._step(own, self.preferences), weight=SPARING_COST, is_late=True))
+            self._holding(replace(self._step(own, self.preferences), weight=SPARING_COST, is_late=True))
         except Stopped as stopped:
             rising = [goal for goal in rank if goal.sign < 0 and sufficient[goal] is None]
             if stopped.args[0].status != "unbounded" or not rising:
@@ -208,6 +209,20 @@ class Wishlist:
                     replace(self._step(own, self.guide), power=power, is_late=is_late), rounds=POWER_ROUNDS
                 )
                 self.last = None
+
+    def _holding(self, step: Step, tolerance: float | None = None, same_points: bool = False) -> Solution:
+        """On a corrected dose a held goal is only a cost, which the floor or an objective can outweigh.
+
+        A solve without those then finds how nearly it can be held.
+        """
+        solution = self._solved(step, tolerance, same_points)
+        lost = self._missed(step.having("held")) if step.task.influence.final else []
+        if not (lost and ((step.is_closing and step.task.has_costs) or self._miss(lost) > OUTWEIGHED_GY)):
+            return solution
+        blockers = self.blockers.copy()
+        self._solved(replace(step, weight=PREFERENCE_COST, is_late=False, is_closing=False), same_points=True)
+        self.blockers = blockers
+        return self._solved(replace(step, kept=self.pursuit.x), tolerance, same_points=True)
 
     def _solved(self, step: Step, tolerance: float | None = None, same_points: bool = False) -> Solution:
         asked = self.pursuit.task.settings.tolerance
