@@ -41,6 +41,10 @@ class Apertures(Beamlets):
     def scaled(self, values: Floats, factor: float) -> Floats:
         return self.plan.dimmed(values, factor)
 
+    def has_final_dose(self, task: Task) -> bool:
+        """Leaves have one even where the ideal fluence's matrix is exact."""
+        return self._final_gy is not None
+
     def final_gy(self, task: Task, values: Floats) -> Floats:
         assert self._final_gy
         return self._remembered(self._final_gy, values)

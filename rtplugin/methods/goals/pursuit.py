@@ -41,6 +41,9 @@ class Beamlets:
     def scaled(self, values: Floats, factor: float) -> Floats:
         return factor * values
 
+    def has_final_dose(self, task: Task) -> bool:
+        return task.influence.final is not None
+
     def final_gy(self, task: Task, values: Floats) -> Floats:
         return task.influence.dose(task.influence.completed(values))
 
@@ -81,7 +84,7 @@ class Pursuit:
         for done in range(variables.corrections):
             before = self.values
             expected = self._rounds(step, LATER_ROUNDS if done else rounds, is_first and not done)
-            if expected is None or step.power or not self.task.influence.final:
+            if expected is None or step.power or not variables.has_final_dose(self.task):
                 return
             if self.values is before and self.differences:  # whose dose is corrected already
                 break
