@@ -11,7 +11,7 @@ from rtplugin_converters.factored import Factored
 from rtplugin_converters.geometry import Floats, Integers
 
 UNDER_SKIN_MM = 10.0  # a target that is no deeper lies at the skin
-IN_AIR_MM = 3.0  # a ray that passes every dosed voxel's centre by more misses the patient
+IN_AIR_MM, IN_AIR_STEPS = 3.0, 0.75  # the least `in_air_mm`; and in steps of the grid, over half a diagonal
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,13 +19,16 @@ class Flash:
     target_mm: Floats
     body_mm: Floats  # points of the patient round it
     reach_mm: float
+    in_air_mm: float  # a ray that passes every dosed voxel's centre by more misses the patient
 
     @classmethod
-    def of(cls, target_mm: Floats, dosed_mm: Floats, reach_mm: float) -> "Flash":
+    def of(cls, target_mm: Floats, dosed_mm: Floats, reach_mm: float, step_mm: float) -> "Flash":
         away_mm = KDTree(target_mm).query(
             dosed_mm, eps=0.2, distance_upper_bound=3 * (UNDER_SKIN_MM + reach_mm)
         )
-        return cls(target_mm, dosed_mm[np.isfinite(away_mm[0])], reach_mm)
+        return cls(
+            target_mm, dosed_mm[np.isfinite(away_mm[0])], reach_mm, max(IN_AIR_MM, IN_AIR_STEPS * step_mm)
+        )
 
     def seen_uv(self, view: BeamView, width_mm: float, margin_mm: float) -> Floats:
         """Points that the field must cover as it does a target, with this margin."""
@@ -34,7 +37,7 @@ class Flash:
         points_uv = np.dstack(np.meshgrid(*(np.arange(*each, min(width_mm, 2)) for each in ends))).reshape(
             -1, 2
         )
-        return points_uv[self._is_flash(view, points_uv, max(self.reach_mm - margin_mm, IN_AIR_MM + 2))]
+        return points_uv[self._is_flash(view, points_uv, max(self.reach_mm - margin_mm, self.in_air_mm + 2))]
 
     def pairs(self, view: BeamView, beamlets_uv: Floats, width_mm: float) -> Integers:
         """Each beamlet of the flash, and the nearest that is on the target."""
@@ -50,9 +53,9 @@ class Flash:
         to_target, to_body = (
             KDTree(view.project(mm)).query(points_uv)[0] for mm in (self.target_mm, self.body_mm)
         )
-        is_air = (to_body > IN_AIR_MM) & (to_body <= reach_mm) & (to_target <= to_body + UNDER_SKIN_MM)
+        is_air = (to_body > self.in_air_mm) & (to_body <= reach_mm) & (to_target <= to_body + UNDER_SKIN_MM)
         to_air = KDTree(points_uv[is_air]).query(points_uv)[0]
-        return is_air | (to_target + to_air <= UNDER_SKIN_MM + 2 * IN_AIR_MM)
+        return is_air | (to_target + to_air <= UNDER_SKIN_MM + 2 * self.in_air_mm)
 
 
 def merged(matrix: Factored, pairs: Integers) -> Factored:

@@ -154,7 +154,12 @@ def set_up(case: Case, protocol: Protocol, setup: BeamSetup) -> Geometry:
     setup = replace(setup, beamlet_mm=setup.beamlet_mm or beamlet_mm(patient.lesions))
     kernel = EXPONENTIAL if is_exact else pencil_kernel(model)
     reaches_mm = [region.request.flash_mm for region in regions if region.is_target]
-    flashes = [Flash.of(own, patient.dosed_mm, mm) for own, mm in zip(targets, reaches_mm, strict=True) if mm]
+    step_mm = max(np.diff(axis).max(initial=0) for axis in grid.axes_xyz)
+    flashes = [
+        Flash.of(own, patient.dosed_mm, mm, step_mm)
+        for own, mm in zip(targets, reaches_mm, strict=True)
+        if mm
+    ]
     density = patient.matter.density
     engine = Engine(density, np.concatenate(targets), setup, kernel, patient.position, model, flashes)
     case = replace(with_machine(case, protocol.machine), patient_position=patient.case.patient_position)
