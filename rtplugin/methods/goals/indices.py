@@ -17,8 +17,10 @@ from rtplugin.model.regions import Region
 from rtplugin.protocol.requests import Criterion
 from rtplugin_converters.sampling import Samples
 from rtplugin_converters.sampling.interpolation import trilinear
+from rtplugin_converters.sampling.rows import sample_rows
 
 POINTS, REACH = 2**15, 2.5  # round a target; and how far, in distances within which the dose is to halve
+TOUCHING_MM = 4.0  # between the points of two targets
 CAUTION = 0.985  # of a volume, as the verdict samples it otherwise
 BELOW = 1 / 6  # of the spread that a homogeneity goal allows: how far D98% may lie below the isodose
 
@@ -55,16 +57,29 @@ def _as(goal: Criterion, text: str, metric: DoseAtPercent | CcAtDose, upper: boo
 
 def _around(target: Region, targets: tuple[Region, ...]) -> tuple[Samples, float]:
     """Even points in and near it, and no nearer to another lesion; and its volume with its boosts."""
-    own_mm, grid = target.samples.points_mm, target.model.influence.grid
-    tree, reach_mm = KDTree(own_mm), REACH * halving_mm(target.volume_cc)
+    influence, tree = target.model.influence, KDTree(target.samples.points_mm)
+    reach_mm, dose_gy = REACH * halving_mm(target.volume_cc), target.prescribed.dose_gy
+    apart = [
+        other
+        for other in targets
+        if tree.query(other.samples.points_mm, eps=0.1, distance_upper_bound=reach_mm)[0].min() > TOUCHING_MM
+    ]
+    boosts = [
+        other.structure for other in targets if other not in apart and other.prescribed.dose_gy > dose_gy
+    ]
+    parts = [sample_rows(each, influence, boosts[:index]) for index, each in enumerate(boosts)]
+    parts.append(
+        sample_rows(target.structure, influence, [*target.excluded, *boosts]) if boosts else target.samples
+    )
+    own_mm, nested_cc = np.vstack([p.points_mm for p in parts]), sum(p.volumes_cc.sum() for p in parts)
     low_mm, high_mm = own_mm.min(axis=0) - reach_mm, own_mm.max(axis=0) + reach_mm
-    few = min(8, max(1, round(np.prod(high_mm - low_mm) / 1000 / target.volume_cc / 20)))
+    few = min(8, max(1, round(np.prod(high_mm - low_mm) / 1000 / nested_cc / 20)))
     points_mm = qmc.scale(qmc.Halton(3, scramble=False).random(few * POINTS), low_mm, high_mm)
-    each_cc, nested_cc = np.prod(high_mm - low_mm) / 1000 / len(points_mm), target.volume_cc
-    away_mm = tree.query(points_mm, eps=0.1, distance_upper_bound=reach_mm)[0]
-    for other in targets:
-        gaps_mm = tree.query(other.samples.points_mm, eps=0.1, distance_upper_bound=reach_mm)[0]
-        if gaps_mm.min() > 4 and other.prescribed.dose_gy >= target.prescribed.dose_gy / 2:
+    each_cc = np.prod(high_mm - low_mm) / 1000 / len(points_mm)
+    away_mm = KDTree(own_mm).query(points_mm, eps=0.1, distance_upper_bound=reach_mm)[0]
+    for other in apart:
+        if other.prescribed.dose_gy >= dose_gy / 2:
             away_mm[KDTree(other.samples.points_mm).query(points_mm, eps=0.1)[0] < away_mm] = np.inf
     points_mm = points_mm[np.isfinite(away_mm)]
-    return Samples(trilinear(grid, points_mm), np.full(len(points_mm), each_cc), points_mm, 0.0), nested_cc
+    operator = trilinear(influence.grid, points_mm)
+    return Samples(operator, np.full(len(points_mm), each_cc), points_mm, 0.0), float(nested_cc)

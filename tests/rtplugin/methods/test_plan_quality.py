@@ -68,6 +68,15 @@ def test_an_index_is_pursued(index, change):
     assert all(goal.met for goal in plan.goals)
 
 
+def test_an_index_counts_a_boost_that_its_target_excludes():
+    radii_mm = {"Body": (80, 64, 1e4), "PTV": 22, "Boost": 16}
+    masks = {name: SPACE.ellipsoid((0, 0, 0), mm) for name, mm in radii_mm.items()}
+    around = {"goals": ["D95% >= 47.5 Gy", "CI_RTOG <= 1.03"], "exclude": ["Boost"]}
+    asked = {"beams": BEAMS, "structures": {"PTV": around, "Boost": {"goals": "D95% >= 57 Gy"}}}
+    plan = rtplugin.optimize(SPACE.case(masks, np.zeros((1, 1, 1), bool)), asked, tolerance=1e-3, threads=1)
+    assert all(goal.met for goal in plan.goals) and plan.status == "optimal"
+
+
 @pytest.mark.parametrize("method", [{}, {"method": "wishlist"}])
 def test_what_a_target_excludes_does_not_go_cold(method):
     gland = {"Gland": {"goals": {"goal": "Dmean <= 40 Gy", "priority": 2}}}
