@@ -157,8 +157,10 @@ class Search:
         final, outcome, correction = corrected(
             replace(task, criteria=[*costs, *task.constraints], start=start), solved, known
         )
-        solution = outcome.solution
-        if not (solution.status == "optimal" or (solution.feasible and size * solution.gap < USUAL_ERROR)):
+        solution = proof = outcome.solution
+        if solution.status == "locally_optimal" and outcome.correction:  # a trust region bounds nothing
+            proof = solved(replace(final, start=solution.estimate)).solution
+        if not (proof.status == "optimal" or (proof.feasible and size * proof.gap < USUAL_ERROR)):
             conflicts = find_conflicts(final, final.constraints) if solution.status == "infeasible" else ()
             if is_needed:
                 why = explain(task, solution, conflicts).replace(" This is the best plan found.", "")
@@ -166,7 +168,7 @@ class Search:
                     why += " Or nothing holds a maximised dose down: then add an upper limit, such as a Dmax."
                 raise NoPlanError(f"{task.protocol.source}: there is no surface. {why}")
             return False
-        least = solution.objective - solution.gap * max(abs(solution.objective), negligible)
+        least = proof.objective - proof.gap * max(abs(proof.objective), negligible)
         sandwich.values.append(np.array([cost.sign * cost.value(solution.x) for cost in final.costs]))
         sandwich.planes.append((weights, min(least + offset, float(weights @ sandwich.values[-1]))))
         self._corrections.append(correction)
