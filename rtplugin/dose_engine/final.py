@@ -24,9 +24,7 @@ class IdealDose:
     beams: Sequence[Beam]
     model: BeamModel
     position: str
-    _last: list[Floats] = field(
-        default_factory=list
-    )  # weights and their dose, which are soon asked for again
+    _last: list[Floats] = field(default_factory=list)  # weights and their dose, soon asked for again
 
     def __call__(self, x: Floats) -> Floats:
         if not (self._last and np.allclose(x, self._last[0], rtol=1e-14, atol=0)):

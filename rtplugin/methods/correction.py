@@ -29,6 +29,7 @@ CAUTION, LEAST_MARGIN = 1.5, 2e-4  # times the last disagreement; and of the bou
 RADIUS = 3.0  # times the last difference, as a share of each weight plus the mean weight
 NOT_AGREED = "The final dose and the matrix did not come to agree, so the plan is not proved optimal."
 TRUSTED = "To agree with the final dose, no weight was let rise far above that of the round before."
+GOAL_LOST = "The final dose misses a goal that the matrix met."
 NOT_KEPT = "The final dose and the matrix did not agree closely enough to keep every limit."
 
 
@@ -97,6 +98,8 @@ def corrected(
     assert outcome
     if outcome.solution.is_solved and not is_agreed:
         outcome = _unproved(outcome, "stalled", NOT_AGREED)
+    elif outcome.solution.is_solved and not is_kept:
+        outcome = _unproved(outcome, "locally_optimal", GOAL_LOST)
     elif outcome.solution.is_solved and np.isfinite(own.trust_region).any():
         outcome = _unproved(outcome, "locally_optimal", TRUSTED)
     return *_within_limits(final, replace(outcome, correction=(*differences, *found))), correction

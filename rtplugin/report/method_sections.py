@@ -2,7 +2,7 @@
 
 from rtplugin.report.content import Cell, Paragraph, Section, Table
 from rtplugin.report.method_figures import gain, method_figures, rank_cells, rank_titles
-from rtplugin.results.result import Conflict, Plan
+from rtplugin.results.result import Binding, Conflict, Plan
 
 
 def wishlist_section(plan: Plan) -> Section:
@@ -43,11 +43,18 @@ def wishlist_section(plan: Plan) -> Section:
 
 def blockers_section(plan: Plan) -> Section:
     ranks = {(goal.structure, goal.goal): str(goal.priority) for goal in plan.wishlist}
+
+    def rank(blocker: Binding) -> str:
+        """An index is not among the ranked goals, and blocks by a goal that quotes it."""
+        quoted = (f"{g.goal}, as " for g in plan.goals if g.structure == blocker.structure)
+        other = "index" if blocker.limit.startswith(tuple(quoted)) else "limit"
+        return ranks.get((blocker.structure, blocker.limit), other)
+
     rows = [
         (
             Cell("" if index else f"{goal.structure} {goal.goal}"),
             Cell(f"{each.structure} {each.limit}"),
-            Cell(ranks.get((each.structure, each.limit), "limit")),
+            Cell(rank(each)),
             Cell(gain(each)),
         )
         for goal in plan.wishlist

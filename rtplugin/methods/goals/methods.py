@@ -201,6 +201,8 @@ def _ranked_goal(task: Task, wishes: Wishlist, goal: Goal, x: Floats, proved: fl
     reached, best, held = typed.value(x), wishes.best.get(goal), wishes.held.get(goal)
     theirs = task.case.weights * task.repeats if task.stored_goals and task.case.weights is not None else None
     met = is_met(typed.asked, reached)
+    if proved is not None and (met or typed.asked.excess(reached) < typed.asked.excess(as_typed(proved))):
+        proved = None  # it was for an earlier correction of the dose
     return RankedGoal(
         priority=goal.priority,
         structure=goal.structure,
@@ -214,7 +216,7 @@ def _ranked_goal(task: Task, wishes: Wishlist, goal: Goal, x: Floats, proved: fl
         weight=wishes.weights.get(goal),
         blockers=() if met else wishes.blockers.get(goal, ()),
         reference=None if theirs is None else typed.value(theirs),
-        proved=None if proved is None or met else as_typed(proved),
+        proved=None if proved is None else as_typed(proved),
     )
 
 
