@@ -28,7 +28,7 @@ FALL_OFF_COST = 10.0  # of the excess over the fall-off, in a volume as large as
 # Of neighbouring weights that differ by a usual one; and where that costs MU.
 ROUGH_COST, SWEPT_COST = 0.07, 3.0
 # Of a target's shortfall from its floor, beside a Gy on a goal; and while goals are still to be met.
-COLD_COST, EARLY_COLD_COST = 100.0, 0.3
+COLD_COST, EARLY_COLD_COST = 50.0, 0.3
 FLOOR = 0.8  # of the isodose that is to cover it
 STEEPEST = 0.17  # farther from its aim, the square goes on as a line, so that it cannot outweigh a goal
 # A target of at most so many cc may be hot, up to this far below its upper goal. Its middle is drawn up.

@@ -21,7 +21,7 @@ TYPICAL_MISS_GY = 10.0
 ROOM = 2e-3  # of its level: a goal that is met by this much is pushed no further
 # The cost of a Gy of miss, beside one in the last rank that is pursued.
 RANK_COST, MOST_COST = 3.0, 30.0  # for each rank above that, if several are pursued at once; and at most
-HELD_COST = 10.0  # times that, where a goal cannot be held strictly as the dose is still being corrected
+HELD_COST = 20.0  # times that, where a goal cannot be held strictly as the dose is still being corrected
 SHARED_COST = 0.9  # of all misses together, beside the worst
 PREFERENCE_COST, LATER_COST = 0.003, 0.02  # so low that neither keeps a goal from being met
 NAMED_RATE = 0.01  # the least multiplier of a blocker

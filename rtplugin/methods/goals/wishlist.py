@@ -24,7 +24,7 @@ LEAST_GAIN = 0.01  # of any miss, for which that is done where there are no pref
 SPARING_COST, CLOSING_COST = 0.1, 0.02
 UNHEEDED = 0.01  # of their cost: what is left to the later goals in a second try
 POWERS, POWER_ROUNDS = (4.0, 8.0, 16.0), 4  # of the sigmoids by which a volume is lowered
-HOPELESS_GY = 5.0
+HOPELESS_GY, HOPELESS_COST = 3.0, 0.2  # a goal that is missed by more; and what a Gy of it then costs
 OUTWEIGHED_GY = 0.5  # of the held goals' misses: a correction of the dose alone causes less
 MISSED_SHARE = 1 / 3  # of its slack, for a goal that is missed: the rest allows for the luck of the search
 TIGHT = 1e-3  # of its value: the slack of a missed goal, while others are only improved
@@ -91,7 +91,7 @@ class Wishlist:
     def settle(self) -> None:
         """Soft rounds on the closing step. Stiff ones leave points and multipliers that are a poor start.
 
-        A lower goal that is far out of reach in any case is no longer held, so it buys no cold spot.
+        A lower goal that is far out of reach in any case is no longer held, so it buys no cold spot or streak.
         """
         targets = {region.label for region in self.pursuit.task.regions if region.is_target}
         last = max(
@@ -110,9 +110,10 @@ class Wishlist:
 
     def _closing(self, task: Task, preferences: Preferences | None) -> Step:
         # A missed goal is still pursued, so that the preferences do not use up its slack.
-        own = {goal: goal for goal in self.missed}
+        own = {goal: goal if self.held[goal] else goal.at(role="later") for goal in self.missed}
         weight = PREFERENCE_COST if self.missed and self.shares_misses else CLOSING_COST
-        return replace(self._step(own, preferences), task=task, weight=weight, is_late=True, is_closing=True)
+        step = replace(self._step(own, preferences), task=task, weight=weight, later_cost=HOPELESS_COST)
+        return replace(step, is_late=True, is_closing=True)
 
     def _meet(self, rank: Sequence[Goal]) -> None:
         pursuit, step = self.pursuit, self._step({goal: goal for goal in rank}, self.guide)
@@ -121,7 +122,7 @@ class Wishlist:
         if (
             self.guide
             and is_ideal
-            and self._missed(rank)
+            and any(self._miss([goal]) < HOPELESS_GY for goal in self._missed(rank))
             and _excludes_points(step.having("held", "pursued"))
         ):
             # The points that are excluded may suit other goals, so start again without those.
