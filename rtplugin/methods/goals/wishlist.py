@@ -91,7 +91,7 @@ class Wishlist:
     def settle(self) -> None:
         """Soft rounds on the closing step. Stiff ones leave points and multipliers that are a poor start.
 
-        A lower goal that is far out of reach in any case is no longer held, so it buys no cold spot or streak.
+        A lower goal that is far out of reach is no longer held, so it buys no cold spot or streak.
         """
         targets = {region.label for region in self.pursuit.task.regions if region.is_target}
         last = max(
