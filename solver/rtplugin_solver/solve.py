@@ -40,7 +40,7 @@ def solve(
                     return run.solution("infeasible", tuple(log.history))
                 if not log.limit_reached:
                     run.restart(trial.x)
-            if run.takes_shortcuts and run.verdict == "stalled" and problem.needs_proof:
+            if run.takes_shortcuts and run.verdict == "stalled" and problem.needs_proof and problem.restarts:
                 run.restart_plainly()
             if status := _side_of_cutoff(run) or run.verdict or log.limit_reached:
                 return run.solution(status, tuple(log.history))

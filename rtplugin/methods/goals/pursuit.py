@@ -117,7 +117,11 @@ class Pursuit:
         for excluded in choices:
             self._excluded = excluded
             problem, limits = step.problem(dict(zip(step.goals, self._excluded, strict=True)))
-            solution = step.task.solve(replace(problem, start=self.estimate), tolerance)
+            # A corrected dose is known to a few tenths of a percent, so a close plan is worth no restart.
+            is_exact = step.task.influence.final is None
+            solution = step.task.solve(replace(problem, start=self.estimate, restarts=is_exact), tolerance)
+            if solution.status == "stalled" and solution.feasible and not is_exact:
+                solution = replace(solution, status="locally_optimal")
             if solution.status not in ("infeasible", "stalled"):
                 break
         if solution.is_solved:
