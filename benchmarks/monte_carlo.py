@@ -17,6 +17,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 import rtplugin
 from benchmarks import slabs
+from benchmarks.phantoms import with_lung_lesion
 from benchmarks.simulation import simulated
 from rtplugin.dose_engine.depth import AIR, Density
 from rtplugin.dose_engine.fluence import Aperture, of_beamlets, of_control_points
@@ -27,7 +28,7 @@ from rtplugin.dose_engine.view import BeamView
 from rtplugin.machine.machine import load_machine
 from rtplugin.protocol import parse_protocol
 from rtplugin_converters.case import Structure
-from rtplugin_converters.geometry import Floats, Grid, Mask, Volume
+from rtplugin_converters.geometry import Floats, Grid, Volume
 
 MACHINE = load_machine("millennium120")
 # The simulation has no electrons from the head and one spectrum for all rays, so ours is made alike.
@@ -37,7 +38,7 @@ MODEL = MACHINE.beam().model_copy(
         "off_axis": [[mm, fluence, 1] for mm, fluence, _ in MACHINE.beam().off_axis],
     }
 )
-MILLIONS = {"slabs": 16, "lung": 120, "head": 240}  # of photons in each simulation
+MILLIONS = {"slabs": 16, "lung": 120, "head": 400}  # of photons in each simulation
 HEAD = parse_protocol("""
 beams.gantry = 40
 structures.PTV70.dose = [60, 70, 80]
@@ -51,7 +52,6 @@ delivery.technique = "step_and_shoot"
 structures.PTV.goals = ["D95% >= 54 Gy", "Dmax <= 75 Gy"]
 structures.Ring = { ring = { of = "PTV", from_mm = 20, to_mm = 30 }, goals = ["Dmax <= 27 Gy"] }
 """)
-LESION_MM, LESION_HU, RADII_MM = (85.0, -10.0, 66.0), 30, {"GTV": 10, "PTV": 15}
 CRITERIA = [(3, 3), (2, 2)]  # per cent of the highest dose, and mm
 LOWEST_SHARE, JUDGED_VOXELS = 0.1, 10_000  # gamma is slow, so it judges a sample of those above that dose
 
@@ -73,20 +73,9 @@ def on_slabs(millions: float) -> None:
 
 
 def in_lung(path: str, millions: float) -> None:
-    case = rtplugin.load_case(path)
-    assert case.ct and LUNG.beams
-    grid = case.ct.grid
-    x, y, z = np.ix_(*(axis - mm for axis, mm in zip(grid.axes_xyz, LESION_MM, strict=True)))
-    balls = {name: mm**2 > (x**2 + y**2 + z**2).T for name, mm in RADII_MM.items()}
-    painted = [
-        Structure(name, number, Mask(grid, np.flatnonzero(ball)), "target")
-        for number, (name, ball) in enumerate(balls.items(), 1000)
-    ]
-    case = replace(
-        case,
-        ct=Volume(grid, np.where(balls["GTV"], LESION_HU, case.ct.values_zyx)),
-        structures=(*(each for each in case.structures if each.role == "body"), *painted),
-    )
+    case = with_lung_lesion(rtplugin.load_case(path), gtv_mm=10)
+    painted = case.structures[-2:]
+    assert LUNG.beams
     plan = rtplugin.optimize(case, LUNG, threads=1)
     assert plan.delivery and plan.fractions
     print(plan.goals)

@@ -76,7 +76,7 @@ def lesion() -> Case:
 
 
 def metastases() -> Case:
-    return head({"PTV1": ((-24, -18, 22), 9), "PTV2": ((22, 25, 30), 7), "PTV3": ((10, -30, 0), 6)})
+    return head({"PTV1": ((-24, -18, 22), 9), "PTV2": ((22, 25, 30), 8.5), "PTV3": ((10, -30, 0), 8)})
 
 
 def with_lung_lesion(case: Case, gtv_mm: float = 12.5, margin_mm: float = 5) -> Case:

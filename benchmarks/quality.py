@@ -77,7 +77,7 @@ def show(name: str, judged: Evaluation, status: str, pictures: Path, *more: str)
     values, own_mm, top_gy = figures(judged)
     draw(judged, own_mm, top_gy, pictures / f"{name}.png")
     missed = [f"{g.structure} {g.goal}: {g.value:.4g}" for g in judged.goals if not g.met]
-    cells = [f"{value:.{digits}f}" for value, digits in zip(values, (2, 1, 1, 0, 0, 0), strict=True)]
+    cells = [f"{value:.{digits}f}" for value, digits in zip(values, (2, 2, 2, 0, 0, 0), strict=True)]
     goals = f"{len(judged.goals) - len(missed)} of {len(judged.goals)}"
     print("|", " | ".join([name, status, goals, *cells, *more]), "|", "; ".join(missed), flush=True)
 
