@@ -155,4 +155,4 @@ class Problem:
     # Without that, the complementarity may stand in for a gap that the bound's rounding keeps from falling,
     # and a stall is final.
     needs_proof: bool = True
-    restarts: bool = True  # after a stall, without any shortcut, which is many times slower
+    restarts: bool = True  # from afar, after a poor head start or a stall. That is many times slower.

@@ -93,7 +93,7 @@ class Run:
         whole = self.form
         is_smooth = self.settings.shortcuts and Descent.suits(whole)
         if is_smooth and (ahead := self._head_start(callback)):
-            self._trial = [] if whole.problem.limits else None
+            self._trial = [] if whole.problem.limits and whole.problem.restarts else None
             return ahead
         return whole, guessed_iterate(self.form, self._even, self.sizes)
 

@@ -24,6 +24,7 @@ GOAL_MARGIN, LIMIT_MARGIN = 0.003, 0.007
 SPARE, SPARE_FALL = 0.2, 0.8  # of the volume that a goal may exclude: likewise kept back, less in each round
 CLEAR_ROUNDS, CLEAR_MISS_GY = 6, 1.5  # after so many rounds, a miss this large is a conflict
 LATER_ROUNDS = 4  # after a correction of the dose
+CLOSE = 0.01  # the gap at which a solve that stalls on a corrected dose still serves
 STIFFEST, SCALINGS = 1000.0, 4
 
 
@@ -120,7 +121,7 @@ class Pursuit:
             # A corrected dose is known to a few tenths of a percent, so a close plan is worth no restart.
             is_exact = step.task.influence.final is None
             solution = step.task.solve(replace(problem, start=self.estimate, restarts=is_exact), tolerance)
-            if solution.status == "stalled" and solution.feasible and not is_exact:
+            if solution.status == "stalled" and solution.feasible and solution.gap < CLOSE and not is_exact:
                 solution = replace(solution, status="locally_optimal")
             if solution.status not in ("infeasible", "stalled"):
                 break
