@@ -12,7 +12,7 @@ from rtplugin.methods.goals.goal import LOWER_SLACK, UPPER_SLACK, Goal, pursued_
 from rtplugin.methods.goals.indices import index_goals
 from rtplugin.methods.goals.preferences import SmoothPreferences, linear_preferences
 from rtplugin.methods.goals.pursuit import Beamlets, Pursuit, open_fields
-from rtplugin.methods.goals.relaxation import proved_bound
+from rtplugin.methods.goals.relaxation import proved_bounds
 from rtplugin.methods.goals.step import Preferences, Step
 from rtplugin.methods.goals.wishlist import Stopped, Wishlist
 from rtplugin.methods.task import Outcome, Task
@@ -129,7 +129,7 @@ def _pursued(task: Task, goals: Sequence[Goal], sufficient: dict[Goal, float | N
     wishes = Wishlist(pursuit, goals, guide, guide if is_smooth else None, shares_misses(task))
     try:
         wishes.meet()
-        bounds = {goal: proved_bound(wishes.pursuit.task, goal, wishes) for goal in wishes.missed}
+        bounds = proved_bounds(wishes.pursuit.task, wishes)
         wishes.improve(sufficient)
     except Stopped as stopped:
         return _told(wishes.pursuit.task, wishes, stopped.args[0], {})

@@ -19,14 +19,18 @@ from rtplugin_solver.feasibility import relaxed
 from rtplugin_solver.problem import Hinges, Limit, Linear, Scalar, SumLimit
 
 TOLERANCE = 0.03  # of the miss, or of a Gy
-TIME_SHARE, LEAST_SECONDS = 0.15, 10.0  # of the time so far, for each proof: it changes no plan
+TIME_SHARE, LEAST_SECONDS = 0.15, 10.0  # of the time so far, for the proofs: they change no plan
 
 
-def proved_bound(task: Task, goal: Goal, wishes: Wishlist) -> float | None:
+def proved_bounds(task: Task, wishes: Wishlist) -> dict[Goal, float | None]:
+    seconds = min(task.seconds + max(TIME_SHARE * task.seconds, LEAST_SECONDS), task.settings.time_limit)
+    task = replace(task, settings=replace(task.settings, time_limit=seconds))
+    return {goal: _proved(task, goal, wishes) for goal in wishes.missed if not task.is_out_of_time}
+
+
+def _proved(task: Task, goal: Goal, wishes: Wishlist) -> float | None:
     """A value beyond its bound that no plan betters, which keeps the limits and the higher ranks."""
     higher = [each for g in wishes.goals if g.priority < goal.priority for each in wishes.held[g]]
-    seconds = task.seconds + max(TIME_SHARE * task.seconds, LEAST_SECONDS)
-    task = replace(task, settings=replace(task.settings, time_limit=min(task.settings.time_limit, seconds)))
     miss = Scalar(TYPICAL_MISS_GY if goal.metric.unit else abs(goal.bound) or 1.0)
     if goal.is_index or not (limits := _relaxed(task, goal, miss)):
         return None
