@@ -41,6 +41,7 @@ class Step:
     shares_misses: bool = False  # then the worst miss counts, and not their sum
     power: float = 0.0  # of the sigmoid that stands for a volume that is improved, if any
     kept: Floats | None = None  # weights: no held goal may be missed by more than it is with these
+    near: Floats | None = None  # likewise any goal, by a typical miss: unbounded, it derails Newton's steps
 
     def having(self, *roles: str) -> list[Goal]:
         return [goal for goal in self.goals if goal.role in roles]
@@ -115,7 +116,8 @@ class Step:
             return Scalar(size, lower, 0.0 if is_strict else math.inf)
         if goal.role == "held" and self.kept is not None:
             return Scalar(size, -room, max(self._on_task[goal].miss(self.kept) + room / 10, 0.0))
-        return Scalar(size, -room, 0.0 if goal.role == "held" and is_strict else math.inf)
+        most = math.inf if self.near is None else max(self._on_task[goal].miss(self.near), 0.0) + size
+        return Scalar(size, -room, 0.0 if goal.role == "held" and is_strict else most)
 
     def _cost(self, goal: Goal) -> float:
         if goal.role == "later":

@@ -104,7 +104,9 @@ class Wishlist:
 
     def close(self, task: Task, preferences: Preferences | None, same_points: bool = False) -> Solution:
         """With every goal held, the protocol's own costs and the preferences decide."""
-        solution = self._holding(self._closing(task, preferences), task.settings.tolerance, same_points)
+        near = self.pursuit.x if self.missed and task.influence.final else None
+        step = replace(self._closing(task, preferences), near=near)
+        solution = self._holding(step, task.settings.tolerance, same_points)
         self._count()
         return solution
 
