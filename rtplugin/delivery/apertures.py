@@ -26,6 +26,7 @@ MOST_VOXELS = 15_000  # outside the targets, at which each step reads the dose
 
 class Apertures(Beamlets):
     is_ideal, corrections, least_gain = False, 5, 0.02
+    caution = 2.0  # as their final dose moves more between corrections
     # Soft penalties let the leaves travel far, and stiff ones make the goals hold.
     stiffness, stiffening = 0.3, 2.5
 

@@ -157,7 +157,7 @@ class Linac(ABC):
         for _ in range(CORRECTIONS if treatment else 1):
             if treatment:
                 pursuit.correct()
-            if (values := pursuit.within_limits(pursuit.values)) is pursuit.values:
+            if (values := pursuit.within_limits(pursuit.values, lifts=True)) is pursuit.values:
                 break
             pursuit.values = values
         x, delivery = pursuit.x, self._delivery(fields, plan.control_points(pursuit.values))

@@ -48,8 +48,8 @@ def test_a_surface(time, plans, words):
 
     options = {"plans": plans, "error": 1e-3, "time_limit": LIMIT}
     surface = rtplugin.pareto_surface(Trial(1).case, TINY, **options, progress=progress)
-    [warning] = surface.warnings
-    assert len(surface.values) == 7 and "time limit" in warning and words in warning
+    [warning] = about_time(surface.warnings)
+    assert len(surface.values) == 7 and words in warning
 
 
 @pytest.mark.parametrize(("limit", "expected"), [(LIMIT, ["at set 21", "best set"]), (None, [])])

@@ -25,6 +25,7 @@ SPARE, SPARE_FALL = 0.2, 0.8  # of the volume that a goal may exclude: likewise 
 CLEAR_ROUNDS, CLEAR_MISS_GY = 6, 1.5  # after so many rounds, a miss this large is a conflict
 LATER_ROUNDS = 4  # after a correction of the dose
 CLOSE = 0.01  # the gap at which a solve that stalls on a corrected dose still serves
+KEPT_GY = 0.1  # what a correction may add to the misses of leaves
 STIFFEST, SCALINGS = 1000.0, 4
 
 
@@ -34,6 +35,7 @@ class Beamlets:
     is_ideal = True  # then the interior-point method can take a step
     rounds, steps, corrections = 12, 20, 3
     stiffness, stiffening = 1.0, 1.8  # of the penalties at first, and in each round
+    caution = 1.0  # times the margins
     least_gain = 0.1  # of the objective in a round, once all goals are met
 
     def weights(self, values: Floats) -> Floats:
@@ -92,9 +94,13 @@ class Pursuit:
             earlier = self.values, self.task
             is_agreed = self.correct() <= NEARLY
             step = replace(step, task=self.task)
-            self.values = self.within_limits(self.values)
-            tried.append((found := step.score(self.x), self.values, self.task))
+            safe = self.within_limits(self.values, lifts=not variables.is_ideal)
+            tried.append((found := step.score(variables.weights(safe)), safe, self.task))
             is_kept = np.count_nonzero(found) <= np.count_nonzero(expected)
+            if variables.is_ideal:
+                self.values = safe
+            else:  # whose next rounds mend a limit at less cost than scaling does
+                is_kept &= sum(found) <= sum(expected) + KEPT_GY
             if is_agreed and variables.is_ideal and not is_kept:  # the closing solves make up for so little
                 self.values, self.task = earlier
             if self.task.is_out_of_time or (is_agreed and (is_kept or variables.is_ideal)):
@@ -138,8 +144,12 @@ class Pursuit:
         self.differences.append(difference(earlier, self.task, self.x))
         return self.differences[-1]
 
-    def within_limits(self, values: Floats) -> Floats:
-        """Scaled down to just under any upper limit on a dose or on the MU."""
+    def within_limits(self, values: Floats, lifts: bool = False) -> Floats:
+        """Scaled to just under any upper limit on a dose or on the MU. It `lifts` to lower limits first."""
+        x, doses = self.variables.weights(values), [c for c in self.task.constraints if c.metric.unit == "Gy"]
+        lower = [each.bound / value for each in doses if each.sign < 0 < (value := each.value(x))]
+        if lifts and (factor := max(lower, default=0.0)) > 1:
+            values = self.variables.scaled(values, (factor * (1 + 1e-4)) ** 1.2)
         limits = [
             each
             for each in self.task.constraints
@@ -166,7 +176,7 @@ class Pursuit:
             if descent is None:
                 return None
             variables.begin(self.values)
-            descent.aim_inside(GOAL_MARGIN, LIMIT_MARGIN)
+            descent.aim_inside(variables.caution * GOAL_MARGIN, variables.caution * LIMIT_MARGIN)
             for done in range(rounds):
                 descent.stiffen(self._stiffness)
                 self._stiffness = min(

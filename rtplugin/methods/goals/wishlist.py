@@ -22,7 +22,10 @@ GAIN = 0.7  # a small miss that falls to this share is worth another choice of p
 LEAST_GAIN = 0.01  # of any miss, for which that is done where there are no preferences
 # Of the preferences: beside a Gy that is gained on a goal that is met, and on one that cannot be.
 SPARING_COST, CLOSING_COST = 0.1, 0.02
-UNHEEDED = 0.01  # of their cost: what is left to the later goals in a second try
+HEEDED, UNHEEDED = (
+    15.0,
+    0.01,
+)  # times the cost of later goals: in the leaves' first try, and the beamlets' second
 POWERS, POWER_ROUNDS = (4.0, 8.0, 16.0), 4  # of the sigmoids by which a volume is lowered
 HOPELESS_GY, HOPELESS_COST = 3.0, 0.2  # a goal that is missed by more; and what a Gy of it then costs
 OUTWEIGHED_GY = 0.5  # of the held goals' misses: a correction of the dose alone causes less
@@ -91,13 +94,14 @@ class Wishlist:
     def settle(self) -> None:
         """Soft rounds on the closing step. Stiff ones leave points and multipliers that are a poor start.
 
-        A lower goal that is far out of reach is no longer held, so it buys no cold spot or streak.
+        On a corrected dose, a lower goal that is far out of reach is no longer held. It would leave the
+        others no room for the correction.
         """
         targets = {region.label for region in self.pursuit.task.regions if region.is_target}
         last = max(
             (goal.priority for goal in self.goals if goal.structure in targets and goal.sign < 0), default=0
         )
-        for goal in self.missed:
+        for goal in self.missed if self.pursuit.task.influence.final else ():
             if goal.priority > last and self._miss([goal]) > HOPELESS_GY:
                 self.held[goal] = []
         self.pursuit.search(self._closing(self.pursuit.task, self.preferences))
@@ -120,6 +124,10 @@ class Wishlist:
     def _meet(self, rank: Sequence[Goal]) -> None:
         pursuit, step = self.pursuit, self._step({goal: goal for goal in rank}, self.guide)
         is_ideal = pursuit.variables.is_ideal
+        if not is_ideal:  # leaves seldom win back what they give up
+            pursuit.search(replace(step, later_cost=HEEDED * step.later_cost))
+            if self._is_met(rank):
+                return
         self._try(rank, step)
         if (
             self.guide

@@ -30,9 +30,11 @@ def test_the_fuzzy_models_neither_cycle_nor_multiply_out_every_row(case, method,
         update(self, matrix, recipe, **options)
 
     monkeypatch.setattr(Preconditioner, "update", spy)
+    # One solve of the matrix, to the full tolerance. The correction has tests of its own.
+    monkeypatch.setattr("rtplugin.dose_engine.geometry.IdealDose", lambda *_: None)
     protocol = {"method": method, "fractions": 35, "beams": BEAMS, "structures": DOSES}
     plan = rtplugin.optimize(case, protocol, threads=1)
-    assert plan.is_solved and plan.iterations <= most * len(plan.correction)
+    assert plan.is_solved and plan.iterations <= most
     assert max(exact_rows) < 10
 
 
