@@ -60,7 +60,7 @@ class Trial:
         box = replace(box, scenarios=False, probabilities=()) if box and box.delta else None
         # Whose objective is the worst miss.
         method = "slpm" if protocol.method == "wishlist" else protocol.method
-        self.searches = protocol.safeguards and (protocol.has_goals_alone or protocol.method == "wishlist")
+        self.searches = protocol.safeguards and protocol.ranks_goals
         self.protocol = replace(protocol, method=method, safeguards=False, uncertainty=box)
 
         aimed_at = [region for region in regions if region.is_target] or regions

@@ -147,6 +147,7 @@ class Linac(ABC):
         preferences = near_ideal(task, ideal_gy)
         if task.protocol.safeguards and task.protocol.pursues_goals and not task.has_costs:
             preferences = SmoothPreferences(task, smooths=False)
+            goals += preferences.extremes()
         if geometry and len(pairs := geometry.flash_pairs(task.case.beams)):
             preferences = with_flash(preferences, pairs, plan.delivered(plan.values), float(ideal_gy.max()))
         plan.mu_cost = PREFERENCE_COST * MU_COST * (task.fractions or 1)

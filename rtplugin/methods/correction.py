@@ -46,7 +46,9 @@ def corrected(
     correction, differences = known or Correction(), list[float]()
     if task.influence.final is None:
         return task, _solved(task, method), correction
-    start, is_rough, radius = task.start, True, math.inf
+    # The engine for goals has corrected the dose before its solve, unless that has costs to lower.
+    is_rough = not (task.protocol.ranks_goals and task.protocol.safeguards) or task.has_costs
+    start, radius = task.start, math.inf
     outcome: Outcome | None = None
     said, found = len(task.warnings), list[float]()
     for done in range(1, MOST_ROUNDS + 1):
@@ -61,8 +63,8 @@ def corrected(
         )
         del task.warnings[said:]  # the round before has said the same
         earlier, outcome = outcome, _solved(own, method)
-        if outcome.offset_gy is not None:
-            own, differences = own.with_offset(outcome.offset_gy), [*outcome.correction]
+        if outcome.task:
+            own, differences = outcome.task, [*outcome.correction]
         if outcome.resumed:
             method, said = outcome.resumed, len(task.warnings)
         solution = outcome.solution

@@ -42,8 +42,8 @@ class Outcome:
     restart: Estimate | None = None  # where a similar task should start, if not at the solution
     binding: tuple[Binding, ...] = ()
     correction: tuple[float, ...] = ()  # in each round, how far the targets' final dose was from the matrix's
-    # Of a method that corrects the dose as it goes: its last constant, and what further rounds are to solve.
-    offset_gy: Floats | None = None
+    # Of a method that corrects the dose as it goes: its last task, and what further rounds are to solve.
+    task: "Task | None" = None
     resumed: "Callable[[Task], Outcome] | None" = None
 
     def judged_on(self, task: "Task") -> "Outcome":

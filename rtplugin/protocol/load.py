@@ -115,6 +115,10 @@ class Protocol:
         return (GOALS_ALONE if self.has_goals_alone else METHODS[self.method]).function
 
     @property
+    def ranks_goals(self) -> bool:
+        return self.has_goals_alone or self.method == "wishlist"
+
+    @property
     def pursues_goals(self) -> bool:
         """Other methods only check them."""
         return METHODS[self.method].pursues == "goals"

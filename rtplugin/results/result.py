@@ -201,8 +201,7 @@ class Plan(Evaluation):
         return f"`{self.method}` only checks goals. A protocol of goals alone, with no method, pursues them."
 
     def _pursues(self, goal: Criterion) -> bool:
-        has_ranks = self.protocol.has_goals_alone or self.method == "wishlist"
-        return goal.metric.is_pursued or (has_ranks and isinstance(goal.metric, Index))
+        return goal.metric.is_pursued or (self.protocol.ranks_goals and isinstance(goal.metric, Index))
 
     @property
     def _headline(self) -> str:

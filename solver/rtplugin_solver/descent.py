@@ -85,6 +85,9 @@ class Descent:
     def estimate(self) -> Estimate:
         return self.whole.estimate(self.point.v, self.on_rows, self.on_sums)
 
+    def multipliers(self) -> dict[Limit, float]:
+        return self.whole.by_limit(self.on_rows, self.on_sums)
+
     def unsettled(self) -> float:
         """What the objective would change by if every limit with a multiplier were just met."""
         rows, sums = self.whole.inequalities(self.point), self.whole.smooth_sums(self.point)[1:]

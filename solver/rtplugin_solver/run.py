@@ -176,10 +176,7 @@ class Run:
     def _multipliers(self, newton: Newton, certificate: Certificate) -> dict[Limit, float]:
         at_floor = certificate.bound == self._method.certifier.floor  # where no limit can matter
         form, dual = newton.form, newton.pairs.split(newton.iterate.multipliers * (not at_floor))
-        multipliers: dict[Limit, float] = dict(zip(form.sum_limits, dual.sums.tolist(), strict=False))
-        for limit, span in zip(form.hard, form.hard_spans, strict=True):
-            multipliers[limit] = float(dual.inequalities[span].sum())
-        return multipliers
+        return form.by_limit(dual.inequalities, dual.sums)
 
     def _is_feasible(self, certificate: Certificate) -> bool:
         return certificate.violation <= self.settings.feasibility and bool(np.isfinite(certificate.objective))

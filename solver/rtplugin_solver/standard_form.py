@@ -27,6 +27,7 @@ from rtplugin_solver.problem import (
     Estimate,
     Hinges,
     LargestSums,
+    Limit,
     Linear,
     Problem,
     Quadratic,
@@ -176,6 +177,13 @@ class StandardForm:
 
     def in_scalars(self, on_inequalities: Vector) -> Vector:
         return self._ties_transposed @ on_inequalities
+
+    def by_limit(self, on_rows: Vector, on_sums: Vector) -> dict[Limit, float]:
+        """The sum of each one's multipliers."""
+        found: dict[Limit, float] = dict(zip(self.sum_limits, on_sums.tolist(), strict=False))
+        return found | {
+            limit: float(on_rows[s].sum()) for limit, s in zip(self.hard, self.hard_spans, strict=True)
+        }
 
     def estimate(self, v: Vector, on_inequalities: Vector, on_sums: Vector) -> Estimate:
         """A point and its multipliers, in the terms of the problem."""

@@ -11,7 +11,7 @@ from rtplugin.methods.correction import on_final_dose
 from rtplugin.methods.goals.goal import LOWER_SLACK, UPPER_SLACK, Goal, pursued_goals
 from rtplugin.methods.goals.indices import index_goals
 from rtplugin.methods.goals.preferences import SmoothPreferences, linear_preferences
-from rtplugin.methods.goals.pursuit import Beamlets, Pursuit, open_fields
+from rtplugin.methods.goals.pursuit import GOAL_MARGIN, LIMIT_MARGIN, Beamlets, Pursuit, open_fields
 from rtplugin.methods.goals.relaxation import proved_bounds
 from rtplugin.methods.goals.step import Preferences, Step
 from rtplugin.methods.goals.wishlist import Stopped, Wishlist
@@ -64,9 +64,8 @@ def within_counts(task: Task, counted: Sequence[Constraint]) -> Solution:
     goals = [Goal(each.structure, each.asked, each.rows) for each in counted]
     wishes = Wishlist(Pursuit(task, Beamlets(), best.x), goals, None, None)
     try:
-        if not wishes.pursuit.solve(Step(task, [g.at(role="held") for g in goals], None, is_closing=True))[
-            0
-        ].is_solved:
+        held = Step(task, [goal.at(role="held") for goal in goals], None, is_closing=True)
+        if not wishes.pursuit.solve(held).is_solved:
             wishes.meet()
         if wishes.missed:  # which proves nothing about other choices
             return replace(best.disowned(), status="stalled")
@@ -126,6 +125,7 @@ def _pursued(task: Task, goals: Sequence[Goal], sufficient: dict[Goal, float | N
     needs_guide = has_targets and (is_smooth or any(goal.excludes_points for goal in goals))
     guide = SmoothPreferences(task) if needs_guide else None
     pursuit = Pursuit(task, Beamlets(), task.start.x if task.start else open_fields(task))
+    goals = [*goals, *(guide.extremes() if guide and is_smooth else ())]
     wishes = Wishlist(pursuit, goals, guide, guide if is_smooth else None, shares_misses(task))
     try:
         wishes.meet()
@@ -141,14 +141,32 @@ def _pursued(task: Task, goals: Sequence[Goal], sufficient: dict[Goal, float | N
     if wishes.last and is_decided and any(goal in wishes.best for goal in _last_rank(wishes, sufficient)):
         return _told(task, wishes, wishes.last, bounds)
     closing = wishes.preferences or (None if task.has_costs else linear_preferences)
-    if task.influence.final and (wishes.last or wishes.missed):
+    if task.influence.final and wishes.last:
         wishes.pursuit.correct()
     if is_smooth and guide:
         wishes.settle()
-    outcome = _closed(wishes, closing, bounds, wishes.pursuit.task)
-    return replace(
-        outcome, offset_gy=wishes.pursuit.task.model.offset_gy, correction=tuple(wishes.pursuit.differences)
-    )
+    task, x, beams = wishes.pursuit.task, wishes.pursuit.x, protocol.beams
+    is_local = (beams and beams.arcs) or not all(task.on_model(goal).is_met(x) for goal in wishes.missed)
+    if is_local and not (wishes.solves_ranks or task.has_costs) and wishes.pursuit.meets([]):
+        # Whatever a solve proved of one choice of points would not be claimed.
+        found = Solution(
+            "locally_optimal", True, x, {}, 0.0, math.inf, {}, (), estimate=wishes.pursuit.estimate
+        )
+        outcome = replace(
+            _told(task, wishes, found, bounds), resumed=partial(_closed, wishes, closing, bounds)
+        )
+        return replace(outcome, task=task, correction=tuple(wishes.pursuit.differences))
+    if (
+        is_smooth and task.influence.final and not task.has_costs
+    ):  # where the rounds aimed, so that one solve does
+        shares = dict.fromkeys(task.bounds, GOAL_MARGIN) | dict.fromkeys(
+            task.stated_constraints, LIMIT_MARGIN
+        )
+        task = replace(
+            task, margins={(c.structure, c.text): s * abs(c.asked.level) for c, s in shares.items()}
+        )
+    outcome = _closed(wishes, closing, bounds, task)
+    return replace(outcome, task=task, correction=tuple(wishes.pursuit.differences))
 
 
 def _last_rank(wishes: Wishlist, sufficient: dict[Goal, float | None]) -> list[Goal]:
@@ -167,6 +185,8 @@ def _closed(
 ) -> Outcome:
     """Further rounds of the correction take only this step again, on the same points, so they converge."""
     wishes.pursuit.task = task
+    if is_resumed:
+        wishes.pursuit.corrected_at = wishes.pursuit.x
     try:
         solution = wishes.close(task, preferences, is_resumed)
     except Stopped as stopped:
@@ -189,8 +209,9 @@ def _told(task: Task, wishes: Wishlist, solution: Solution, bounds: dict[Goal, f
     goals = [goal for goal in wishes.listed if not goal.is_index]  # an index has its own verdict
     story = tuple(_ranked_goal(task, wishes, goal, x, bounds.get(goal)) for goal in goals)
     missed = [goal for goal, told in zip(goals, story, strict=True) if not told.met]
-    missed += [goal for goal in wishes.missed if goal.is_index]
-    if solution.is_solved and (not wishes.is_convex or any(not goal.asked.is_convex for goal in missed)):
+    missed += [goal for goal in wishes.missed if goal.is_index and not task.on_model(goal).is_met(x)]
+    is_local = any(not goal.asked.is_convex for goal in missed) or (missed and not wishes.solves_ranks)
+    if solution.is_solved and (is_local or not wishes.is_convex):
         solution = replace(solution, status="locally_optimal", gap=math.inf)
     remark = " ".join(_sentence(told) for told in story if not told.met) if solution.is_solved else ""
     return Outcome(solution, remark=remark, wishlist=story)

@@ -7,10 +7,13 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
+from rtplugin.methods.goals.goal import Goal
 from rtplugin.methods.goals.safeguards import rows_inside
 from rtplugin.methods.task import Task
 from rtplugin.methods.tie_break import mean_dose_outside_targets
+from rtplugin.metrics.dose import DoseRows
 from rtplugin.metrics.fluence import differences
+from rtplugin.metrics.statistics import Max, Min
 from rtplugin.model.regions import Region
 from rtplugin.protocol.prescriptions import COVERAGE
 from rtplugin.protocol.requests import Criterion
@@ -36,6 +39,9 @@ STEREOTACTIC_CC, HOT_ROOM, DOME = 125.0, 0.1, 0.6
 # The dose is to halve within so many mm plus this share of a lesion's radius, and to level out at a quarter.
 HALVING_MM, HALVING_SHARE, FAR_LEVEL = 1.5, 0.35, 0.25
 ENTRANCE = 1.5  # of the prescription: what all beams together give where they enter
+FAR_MM, HOT, LEAST_REACH = 20.0, 1.07, 0.5  # from the targets; times their aim; of a point that has a floor
+FAR_SCALE, COLD_SCALE, HOT_SCALE = 15.0, 1.0, 5.0  # so many Gy at such a point weigh as one of a later goal
+IN_A_BEAM = 0.03  # of the highest dose of open fields
 CLUSTER_MM, MOST_VOXELS = 6.0, 15_000  # the gap that parts lesions; and the voxels that the fall-off reads
 LINEAR_COLD_COST, WARM = 10.0, 1.05  # where only linear costs serve
 
@@ -69,9 +75,13 @@ class SmoothPreferences:
             uneven = ExpectedExcess(band, 4 * side_gy * shares)
             dome_gy = DOME * heat_gy * self._depths[voxels] if heat_gy else 0.0
             terms.append(Smooth(matrix, uneven, weight * UNEVEN_COST, offsets_gy[voxels] - dome_gy))
-        for target, (floors_gy, weights) in zip(self.targets, self._floors, strict=False):
+        for target, reach in zip(
+            self.targets, self._reaches if task.protocol.safeguards else (), strict=False
+        ):
             rows, cost = task.model.offset(target.rows), COLD_COST if is_late else EARLY_COLD_COST
-            terms.append(Smooth(rows.matrix, Squares(0.0, np.inf, weights), cost, rows.offset - floors_gy))
+            cold = Squares(0.0, np.inf, (rows.shares + rows.shares.mean()) / top_gy)  # the surface is light
+            floors_gy = FLOOR * target.prescribed.isodose_gy * reach
+            terms.append(Smooth(rows.matrix, cold, cost, rows.offset - floors_gy))
         if task.protocol.safeguards and len(self._fall_off[0]):
             outside, levels_gy, volumes = self._fall_off
             excess = Squares(-np.inf, 0.0, volumes / top_gy)
@@ -81,6 +91,31 @@ class SmoothPreferences:
         return (
             [*terms, Quadratic(weight * self._roughness)] if self.smooths and self._roughness.nnz else terms
         )
+
+    def extremes(self) -> list[Goal]:
+        """The coldest and hottest points of the targets, and the hottest far from them, as goals for later.
+
+        A hole or a streak has too little volume to count among the squares.
+        """
+        task, model = self.task, self.task.model
+        hot_gy = HOT * max(_aim_gy(target) + _heat_gy(target) for target in self.targets)
+        far_gy = _far_level(task) * max(target.prescribed.isodose_gy for target in self.targets)
+        goals = [
+            _later("Far from the targets", model.rows(model.voxels(self._far())), Max(), far_gy, FAR_SCALE)
+        ]
+        for target, reach in zip(self.targets, self._reaches, strict=True):
+            own = target.rows.matrix.mixed(sparse.diags_array(1 / reach.clip(min=1e-9), format="csr"))
+            rows = DoseRows(own[reach > LEAST_REACH], target.rows.volumes_cc[reach > LEAST_REACH])
+            goals.append(_later(target.label, rows, Min(), FLOOR * target.prescribed.isodose_gy, COLD_SCALE))
+            goals.append(_later(target.label, target.rows, Max(), hot_gy, HOT_SCALE))
+        return [goal for goal in goals if len(goal.rows.volumes_cc)]
+
+    def _far(self) -> Integers:
+        model, points_mm = self.task.model, np.vstack([each.samples.points_mm for each in self.targets])
+        is_lit = self._open_gy > IN_A_BEAM * self._open_gy.max()
+        rows = model.dosed[is_lit & (_volumes_cc(self.task)[model.dosed] > 0)]
+        tree = KDTree(points_mm, balanced_tree=False)
+        return rows[np.isinf(tree.query(model.positions_mm(rows), distance_upper_bound=FAR_MM)[0])]
 
     @cached_property
     def _stray(self) -> Floats:
@@ -92,17 +127,10 @@ class SmoothPreferences:
         return self.whole @ np.ones(self.task.columns)
 
     @cached_property
-    def _floors(self) -> list[tuple[Floats, Floats]]:
-        """For each target's points, with their weights, which favour the light ones at its surface."""
-        floors = []
-        for target in self.targets if self.task.protocol.safeguards else ():
-            # A point that open fields give little, as at the skin, cannot get more.
-            open_gy, shares = target.rows.matrix.operator @ self._open_gy, target.rows.shares
-            reach = (open_gy / (shares @ open_gy or 1.0)).clip(max=1)
-            floors.append(
-                (FLOOR * target.prescribed.isodose_gy * reach, (shares + shares.mean()) / self.top_gy)
-            )
-        return floors
+    def _reaches(self) -> list[Floats]:
+        """Of each target's points. One that open fields give little, as at the skin, cannot get more."""
+        doses_gy = [(t.rows.matrix.operator @ self._open_gy, t.rows.shares) for t in self.targets]
+        return [(gy / (shares @ gy or 1.0)).clip(max=1) for gy, shares in doses_gy]
 
     @cached_property
     def _depths(self) -> Floats:
@@ -144,16 +172,25 @@ def fall_off(task: Task, targets: Sequence[Region]) -> tuple[Integers, Floats, F
     for _ in range(5):  # those that are certain leave more to the others
         chances = (chances * MOST_VOXELS / (chances.sum() or 1.0)).clip(max=1)
     is_kept = np.diff(np.floor(chances.cumsum() + 0.5), prepend=0) > 0
-    # Few beams cannot enter with little dose. Opposed ones share their path.
-    axes = {(round(beam.gantry_deg or 0) % 180, beam.couch_deg) for beam in task.case.beams}
-    has_angles = task.case.beams and all(beam.gantry_deg is not None for beam in task.case.beams)
-    levels_gy, far = np.zeros(is_kept.sum()), np.clip(ENTRANCE / len(axes) if has_angles else 0, FAR_LEVEL, 1)
+    levels_gy, far = np.zeros(is_kept.sum()), _far_level(task)
     for target, inside_mm, halving_mm in lesions:
         distances = KDTree(inside_mm, balanced_tree=False).query(points_mm[is_kept], eps=0.05)[0] / halving_mm
         falling = ((0.5 - FAR_LEVEL) / (1 - FAR_LEVEL)) ** distances
         levels_gy = np.maximum(levels_gy, target.prescribed.isodose_gy * (far + (1 - far) * falling))
     whole_cc = max(volumes_cc[np.unique(in_targets)].sum(), *(target.volume_cc for target in targets))
     return voxels[is_kept], levels_gy, (own_cc / chances)[is_kept] / whole_cc
+
+
+def _later(label: str, rows: DoseRows, metric: Max | Min, dose_gy: float, scale: float) -> Goal:
+    asked = Criterion(metric.kind, metric, isinstance(metric, Max), dose_gy, scale)
+    return Goal(label, asked, rows, role="later", is_index=True)
+
+
+def _far_level(task: Task) -> float:
+    """Few beams cannot enter with little dose. Opposed ones share their path."""
+    axes = {(round(beam.gantry_deg or 0) % 180, beam.couch_deg) for beam in task.case.beams}
+    has_angles = task.case.beams and all(beam.gantry_deg is not None for beam in task.case.beams)
+    return float(np.clip(ENTRANCE / len(axes) if has_angles else 0, FAR_LEVEL, 1))
 
 
 def _volumes_cc(task: Task) -> Floats:

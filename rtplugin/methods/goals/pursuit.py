@@ -13,20 +13,21 @@ from rtplugin.methods.correction import NEARLY, difference
 from rtplugin.methods.goals.goal import Goal
 from rtplugin.methods.goals.step import Step
 from rtplugin.methods.task import Task
+from rtplugin.model.criteria import Constraint
 from rtplugin_converters.geometry import Floats
 from rtplugin_solver.arrays import Flags
 from rtplugin_solver.descent import Descent
-from rtplugin_solver.problem import Estimate, Limit
+from rtplugin_solver.problem import Estimate
 from rtplugin_solver.solution import Solution
 
 # Of each bound: the rounds wander round their bounds, so they aim this far inside them.
 GOAL_MARGIN, LIMIT_MARGIN = 0.003, 0.007
 SPARE, SPARE_FALL = 0.2, 0.8  # of the volume that a goal may exclude: likewise kept back, less in each round
 CLEAR_ROUNDS, CLEAR_MISS_GY = 6, 1.5  # after so many rounds, a miss this large is a conflict
-LATER_ROUNDS = 4  # after a correction of the dose
+FEW_ROUNDS = 4  # before the first correction of the dose, and after each later one
 CLOSE = 0.01  # the gap at which a solve that stalls on a corrected dose still serves
 KEPT_GY = 0.1  # what a correction may add to the misses of leaves
-STIFFEST, SCALINGS = 1000.0, 4
+STIFFEST, SCALINGS = 100.0, 4
 
 
 class Beamlets:
@@ -36,7 +37,7 @@ class Beamlets:
     rounds, steps, corrections = 12, 20, 3
     stiffness, stiffening = 1.0, 1.8  # of the penalties at first, and in each round
     caution = 1.0  # times the margins
-    least_gain = 0.1  # of the objective in a round, once all goals are met
+    least_gain = 0.03  # of the objective in a round, once all goals are met
 
     def weights(self, values: Floats) -> Floats:
         return values
@@ -64,8 +65,10 @@ class Pursuit:
     def __init__(self, task: Task, variables: Beamlets, values: Floats) -> None:
         self.task, self.variables, self.values = task, variables, values
         self.estimate = task.start  # with multipliers, which make the next step quick
+        self.corrected_at: Floats | None = None  # weights
         self.differences: list[float] = []
-        self._stiffness = variables.stiffness
+        self.multipliers: dict[Constraint, float] = {}  # of the last step
+        self._stage = 0  # with each round the penalties stiffen, and less volume is kept spare
         self._excluded: list[Flags | None] = []  # by each goal of the last solve
 
     @property
@@ -80,37 +83,30 @@ class Pursuit:
         """The values that it starts from stay unless it finds better ones, or they are only a first guess."""
         variables, x = self.variables, self.x
         step, rounds = replace(step, task=self.task), rounds or variables.rounds
-        tried = [] if is_first or variables.is_ideal else [(step.score(x), self.values, self.task)]
-        self._stiffness = min(self._stiffness, variables.stiffness * variables.stiffening**LATER_ROUNDS)
-        if step.is_closing:
-            self._stiffness = variables.stiffness
+        tried = [] if is_first else [(step.score(x), self.values, self.task)]
+        self._stage = 0 if step.is_closing else min(self._stage, FEW_ROUNDS)
+        if is_first and variables.has_final_dose(self.task) and self.task.model.offset_gy is None:
+            self._rounds(step, FEW_ROUNDS, is_first)  # the matrix is off by several percent
+            self.correct()
+            step = replace(step, task=self.task)
         for done in range(variables.corrections):
             before = self.values
-            expected = self._rounds(step, LATER_ROUNDS if done else rounds, is_first and not done)
+            expected = self._rounds(step, FEW_ROUNDS if done else rounds, is_first and not done)
             if expected is None or step.power or not variables.has_final_dose(self.task):
                 return
             if self.values is before and self.differences:  # whose dose is corrected already
                 break
-            earlier = self.values, self.task
             is_agreed = self.correct() <= NEARLY
             step = replace(step, task=self.task)
             safe = self.within_limits(self.values, lifts=not variables.is_ideal)
             tried.append((found := step.score(variables.weights(safe)), safe, self.task))
             is_kept = np.count_nonzero(found) <= np.count_nonzero(expected)
-            if variables.is_ideal:
-                self.values = safe
-            else:  # whose next rounds mend a limit at less cost than scaling does
-                is_kept &= sum(found) <= sum(expected) + KEPT_GY
-            if is_agreed and variables.is_ideal and not is_kept:  # the closing solves make up for so little
-                self.values, self.task = earlier
-            if self.task.is_out_of_time or (is_agreed and (is_kept or variables.is_ideal)):
+            if self.task.is_out_of_time or (is_agreed and is_kept and sum(found) <= sum(expected) + KEPT_GY):
                 break
-        if not variables.is_ideal:
+        if tried:
             _, self.values, self.task = min(reversed(tried), key=lambda each: each[0])
 
-    def solve(
-        self, step: Step, tolerance: float | None = None, *, same_points: bool = False
-    ) -> tuple[Solution, dict[Goal, Limit]]:
+    def solve(self, step: Step, tolerance: float | None = None, *, same_points: bool = False) -> Solution:
         """On the points that the rounds have chosen or, if those leave no plan, on those of `values`."""
         choices = [[*step.excluded_at(self.values).values()]]
         if same_points:
@@ -135,13 +131,17 @@ class Pursuit:
             self.values, self.estimate = solution.x, solution.estimate or Estimate(solution.x)
         elif solution.feasible:
             self.values = min(self.values, solution.x, key=step.score)
-        return solution, limits
+        self.multipliers = step.by_bound(limits, solution.multipliers)
+        return solution
 
     def correct(self) -> float:
         """Returns how far the targets' final dose was from that of the matrix."""
-        earlier, final_gy = self.task, self.variables.final_gy(self.task, self.values)
-        self.task = earlier.with_offset(final_gy - earlier.influence.factors @ self.x)
-        self.differences.append(difference(earlier, self.task, self.x))
+        earlier, values = self.task, self.values
+        x = self.corrected_at = self.variables.weights(values)
+        self.task = earlier.with_offset(
+            self.variables.final_gy(earlier, values) - earlier.influence.factors @ x
+        )
+        self.differences.append(difference(earlier, self.task, x))
         return self.differences[-1]
 
     def within_limits(self, values: Floats, lifts: bool = False) -> Floats:
@@ -178,14 +178,12 @@ class Pursuit:
             variables.begin(self.values)
             descent.aim_inside(variables.caution * GOAL_MARGIN, variables.caution * LIMIT_MARGIN)
             for done in range(rounds):
-                descent.stiffen(self._stiffness)
-                self._stiffness = min(
-                    (1 if step.is_closing else variables.stiffening) * self._stiffness, STIFFEST
-                )
+                descent.stiffen(min(variables.stiffness * variables.stiffening**self._stage, STIFFEST))
                 pressure, earlier = descent.pressure(), descent.value
                 for goal in (goal for goal in step.goals if goal.excludes_points):
                     span = descent.span_of(limits[goal])
-                    descent.waived[span] = goal.excluded(pressure[span], SPARE * SPARE_FALL**done)
+                    descent.waived[span] = goal.excluded(pressure[span], SPARE * SPARE_FALL**self._stage)
+                self._stage += 1
                 values = self.within_limits(variables.round(descent))
                 if (score := step.score(variables.weights(values))) <= best:
                     best, self.values = score, values
@@ -193,10 +191,13 @@ class Pursuit:
                 is_far = (
                     variables.is_ideal and done >= CLEAR_ROUNDS and max(misses, default=0) > CLEAR_MISS_GY
                 )
-                is_done = not any(best) and earlier - descent.value < variables.least_gain * descent.value
-                if is_far or is_done or self.task.is_out_of_time:
+                gain = abs(earlier - descent.value) / abs(descent.value or 1.0)
+                is_done = (
+                    not any(best) and gain < variables.least_gain and done >= CLEAR_ROUNDS * step.is_closing
+                )
+                if (is_far and not step.is_closing) or is_done or self.task.is_out_of_time:
                     break
-            self.estimate = descent.estimate()
+            self.estimate, self.multipliers = descent.estimate(), step.by_bound(limits, descent.multipliers())
         return best
 
 

@@ -30,7 +30,7 @@ def proved_bounds(task: Task, wishes: Wishlist) -> dict[Goal, float | None]:
 
 def _proved(task: Task, goal: Goal, wishes: Wishlist) -> float | None:
     """A value beyond its bound that no plan betters, which keeps the limits and the higher ranks."""
-    higher = [each for g in wishes.goals if g.priority < goal.priority for each in wishes.held[g]]
+    higher = [each for g, held in wishes.held.items() if g.priority < goal.priority for each in held]
     miss = Scalar(TYPICAL_MISS_GY if goal.metric.unit else abs(goal.bound) or 1.0)
     if goal.is_index or not (limits := _relaxed(task, goal, miss)):
         return None

@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from scipy import sparse
+
 from rtplugin.evaluation.assess import is_met
 from rtplugin.methods.goals.goal import Goal
 from rtplugin.methods.task import Task
@@ -14,8 +16,7 @@ from rtplugin_converters.geometry import Floats
 from rtplugin_solver.arrays import Flags
 from rtplugin_solver.feasibility import relaxed
 from rtplugin_solver.functions.sigmoid import Sigmoid
-from rtplugin_solver.problem import Limit, Linear, Problem, Scalar, Smooth, SumLimit, Term
-from rtplugin_solver.solution import Solution
+from rtplugin_solver.problem import Limit, Linear, Problem, Quadratic, Scalar, Smooth, SumLimit, Term
 
 TYPICAL_MISS_GY = 10.0
 ROOM = 2e-3  # of its level: a goal that is met by this much is pushed no further
@@ -24,6 +25,7 @@ RANK_COST, MOST_COST = 3.0, 30.0  # for each rank above that, if several are pur
 HELD_COST = 20.0  # times that, where a goal cannot be held strictly as the dose is still being corrected
 SHARED_COST = 0.9  # of all misses together, beside the worst
 PREFERENCE_COST, LATER_COST = 0.003, 0.02  # so low that neither keeps a goal from being met
+PROXIMAL_GY = 700.0  # among the preferences, of a change of every weight by the usual one
 NAMED_RATE = 0.01  # the least multiplier of a blocker
 
 Preferences = Callable[[Task, float, bool], Sequence[Term]]  # for a weight, and whether the step `is_late`
@@ -69,6 +71,8 @@ class Step:
         terms: list[Term] = [Linear(constant=constant, scalars=costs), *self._volumes()]
         if self.preferences:
             terms += self.preferences(task, self.weight, self.is_late)
+        if self.near is not None and self.preferences and not task.has_costs:
+            terms += _proximal(self.near, PROXIMAL_GY * self.weight)
         negligible = min([1.0, *(abs(goal.level) or 1.0 for goal in self.having("pursued", "improved"))])
         return task.problem(terms, limits, negligible, costs=self.is_closing), own
 
@@ -85,19 +89,29 @@ class Step:
         for priority in sorted({goal.priority for goal in self.having("pursued")}):
             own = [miss for g, miss in misses.items() if (g.role, g.priority) == ("pursued", priority)]
             score += [max(own, default=0.0)] if self.shares_misses else [len(own), sum(own)]
-        return (*score, *(goal.asked.worse * goal.value(x) for goal in goals if self._is_smoothed(goal)))
+        improved = [goal for goal in goals if goal.role == "improved"]
+        if improved and not self.power:
+            return (*score, sum(goal.miss(x) for goal in improved))
+        return (*score, *(goal.asked.worse * goal.value(x) for goal in improved))
 
-    def blockers(self, goal: Goal, limits: Mapping[Goal, Limit], solution: Solution) -> tuple[Binding, ...]:
+    def by_bound(self, limits: Mapping[Goal, Limit], found: Mapping[Limit, float]) -> dict[Constraint, float]:
+        """The multipliers that were found, for each goal and each limit."""
+        pairs = [
+            *limits.items(),
+            *((each, limit) for each in self.task.constraints for limit in each.limits[:1]),
+        ]
+        return {bound: found.get(limit, 0.0) for bound, limit in pairs}
+
+    def blockers(self, goal: Goal, multipliers: Mapping[Constraint, float], x: Floats) -> tuple[Binding, ...]:
         """What holds its rank back, the strongest first. Peers that are missed too come last."""
-        found: Mapping[Constraint, Limit] = {
-            **{other: limits[other] for other in self.having("held", "pursued") if other is not goal},
-            **{limit: limit.limits[0] for limit in self.task.constraints},
-        }
         rates = dict[tuple[bool, str, str, str], float]()  # a goal can be held in two ways
-        for other, limit in found.items():
-            is_missed = isinstance(other, Goal) and other.role == "pursued" and not other.is_met(solution.x)
-            key = is_missed, other.structure, other.text, other.physical_unit
-            rates[key] = rates.get(key, 0.0) + goal.asked.scale * solution.multipliers.get(limit, 0.0)
+        for other, multiplier in multipliers.items():
+            role = other.role if isinstance(other, Goal) else "held"
+            if other is not goal and role in ("held", "pursued"):
+                own = self.task.on_model(other)
+                is_missed = role == "pursued" and not is_met(own.asked, own.value(x))
+                key = is_missed, other.structure, other.text, other.physical_unit
+                rates[key] = rates.get(key, 0.0) + goal.asked.scale * multiplier
         order = sorted((key for key in rates if rates[key] > NAMED_RATE), key=lambda k: (k[0], -rates[k]))
         return tuple(Binding(key[1], key[2], rates[key], key[3]) for key in order)
 
@@ -149,3 +163,9 @@ class Step:
             volume = Sigmoid(goal.level, self.power, goal.rows.shares / max(goal.tail.share, NAMED_RATE))
             terms.append(Smooth(goal.rows.matrix, volume, TYPICAL_MISS_GY, goal.rows.offset))
         return terms
+
+
+def _proximal(x: Floats, cost: float) -> list[Term]:
+    """Half the squared distance from `x`. The correction of the dose holds only near where it was made."""
+    curvature = cost / (x @ x or 1.0)
+    return [Quadratic(curvature * sparse.eye_array(len(x), format="csr")), Linear(-curvature * x, cost / 2)]

@@ -62,6 +62,9 @@ class Wishlist:
         self.weights: dict[Goal, float] = {}  # the multipliers of the last solve
         self.last: Solution | None = None
         self.is_convex = True
+        # Where neither the dose nor the choice of points is exact, a solve would prove nothing of a rank.
+        is_rough = preferences and pursuit.task.influence.final and _excludes_points(goals)
+        self.solves_ranks = pursuit.variables.is_ideal and not is_rough
 
     def meet(self) -> None:
         """The first phase. If one search meets every goal, their ranks do not matter."""
@@ -108,7 +111,7 @@ class Wishlist:
 
     def close(self, task: Task, preferences: Preferences | None, same_points: bool = False) -> Solution:
         """With every goal held, the protocol's own costs and the preferences decide."""
-        near = self.pursuit.x if self.missed and task.influence.final else None
+        near = self.pursuit.corrected_at if task.influence.final else None
         step = replace(self._closing(task, preferences), near=near)
         solution = self._holding(step, task.settings.tolerance, same_points)
         self._count()
@@ -141,15 +144,15 @@ class Wishlist:
             self._try(rank, replace(step, later_cost=UNHEEDED * step.later_cost))
             if self._miss(rank) > first:
                 self.pursuit, self.blockers, self.last = earlier
-        if self.guide and len(missed := self._missed(rank)) > 1 and not self.shares_misses:
-            # Misses add up, so one goal that is far out of reach drags its peers down.
-            worst, joint = max(missed, key=lambda goal: self._miss([goal])), copy(self.pursuit)
-            self.pursuit.search(self._step({goal: goal for goal in rank if goal is not worst}, self.guide))
+        missed, joint = sorted(self._missed(rank), key=lambda goal: self._miss([goal])), copy(self.pursuit)
+        for kept in reversed(range(1, len(missed) if self.guide and not self.shares_misses else 0)):
+            # Misses add up, so goals that are far out of reach drag their peers down.
+            self.pursuit.search(self._step({g: g for g in rank if g not in missed[kept:]}, self.guide))
             if len(left := self._missed(rank)) < len(missed):
                 for goal in (goal for goal in rank if goal not in left):
                     self._hold(goal)
                 return self._meet(left) if left else None
-            self.pursuit = joint
+        self.pursuit = joint
         if self.guide and (volumes := [goal for goal in self._missed(rank) if goal.spares_volume]):
             for goal in rank:
                 self._hold(goal)
@@ -158,8 +161,17 @@ class Wishlist:
     def _try(self, rank: Sequence[Goal], step: Step) -> None:
         if self.guide:
             self.pursuit.search(step)
-        if self.pursuit.variables.is_ideal and not (self.preferences and self._is_met(rank)):
+        if self.preferences and self._is_met(rank):
+            return
+        if self.solves_ranks:
             self._solve(rank)
+        else:
+            self._searched(step)
+
+    def _searched(self, step: Step) -> None:
+        self.blockers |= {
+            g: step.blockers(g, self.pursuit.multipliers, self.pursuit.x) for g in step.having("pursued")
+        }
 
     def _is_met(self, goals: Sequence[Goal]) -> bool:
         """With all that is held, and the limits."""
@@ -190,7 +202,11 @@ class Wishlist:
             self._lower(volumes, is_late=True)
             own |= {goal: goal.at(self._value(goal), "improved") for goal in volumes}
         try:
-            self._holding(replace(self._step(own, self.preferences), weight=SPARING_COST, is_late=True))
+            step = replace(self._step(own, self.preferences), weight=SPARING_COST, is_late=True)
+            if self.solves_ranks:
+                self._holding(step)
+            else:
+                self.pursuit.search(step)
         except Stopped as stopped:
             rising = [goal for goal in rank if goal.sign < 0 and sufficient[goal] is None]
             if stopped.args[0].status != "unbounded" or not rising:
@@ -238,15 +254,16 @@ class Wishlist:
     def _solved(self, step: Step, tolerance: float | None = None, same_points: bool = False) -> Solution:
         asked = self.pursuit.task.settings.tolerance
         tolerance = tolerance or max(asked, ROUGH if step.preferences else 0)
-        solution, limits = self.pursuit.solve(step, tolerance, same_points=same_points)
+        solution = self.pursuit.solve(step, tolerance, same_points=same_points)
         if not solution.is_solved:
             raise Stopped(solution)
         self.last, self.is_convex = solution, self.is_convex and solution.status == "optimal"
+        found = self.pursuit.multipliers
         for goal in self.goals:
-            own = [each for each in limits if (each.structure, each.text) == (goal.structure, goal.text)]
-            self.weights[goal] = sum(solution.multipliers[limits[each]] for each in own)
-            if goal in limits and not step.is_closing:
-                self.blockers[goal] = step.blockers(goal, limits, solution)
+            own = [each for each in step.goals if (each.structure, each.text) == (goal.structure, goal.text)]
+            self.weights[goal] = sum(found[each] for each in own)
+            if goal in found and not step.is_closing:
+                self.blockers[goal] = step.blockers(goal, found, solution.x)
         return solution
 
     def _step(self, own: dict[Goal, Goal], preferences: Preferences | None) -> Step:
