@@ -3,8 +3,8 @@
 A round uses only the rows of limits that are near their bounds, and ends by revising the multipliers.
 """
 
-from collections.abc import Callable
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import optimize
@@ -56,6 +56,7 @@ class Descent:
         self.value, self.gain, self.is_stopped = np.inf, np.inf, False
         self._swings = FIRST_SWING * sizes.inequalities
         self._watch_free_scalars()
+        self.elastics = elastics(whole)
         # Rows that take no part in a round would be overrun: by one column alone, or again and again.
         self._upper, self._was_broken = whole.upper.copy(), np.zeros(len(self.on_rows), bool)
         if whole.hard:
@@ -150,7 +151,7 @@ class Descent:
             (is_near | self._was_broken | (self.on_rows > 0)) & ~self.waived & (self.row_stiffness > 0)
         )
         form = whole if len(chosen) == len(whole.chosen) else whole.restricted(chosen)
-        lagrangian, scale = Lagrangian(self, form), self._scale(form)
+        lagrangian, scale = Lagrangian(self, form, self.elastics), self._scale(form)
         negligible = ZERO * whole.problem.negligible
 
         start, lower, upper, columns = self.point.v, whole.lower, self._upper, whole.columns
@@ -194,7 +195,7 @@ class Descent:
         if parameters:
             parameters.values = v[:count]
             v = np.append(parameters.weights(v[:count])[0], v[count:])
-        self.point = whole.point(v, exact=False)
+        self.point = whole.point(lagrangian.evaluate(v)[0].v if self.elastics else v, exact=False)
         self._fit_rounding()
         rows = self._rows(whole, self.point)
         self._swings = np.maximum(self._swings / 2, np.abs(rows - before))
@@ -244,6 +245,9 @@ class Descent:
         pushes = self.on_rows + self.row_stiffness * self._rows(self.whole, self.point) > 0
         stiffness = (self.row_stiffness * pushes)[form.chosen]
         squares = self.squares(form, form.by_row(stiffness) + curvature[: form.stack.rows], stiffness)
+        for place, _, is_sum, number in self.elastics:  # a sum is not stiff while its scalar follows it
+            if is_sum and form.lower[place] < self.point.v[place] < form.upper[place]:
+                squares -= (1 - 1e-9) * self.sum_stiffness[number] * form.costs[1 + number] ** 2
         return np.where(squares > 0, 1 / np.sqrt(squares), self.sizes.variables)
 
     def _diagonal(self, form: StandardForm, on_rows: Vector) -> Vector:
@@ -256,17 +260,44 @@ class Descent:
 class Lagrangian:
     """The augmented Lagrangian of one round, and its gradient, in rounded entries."""
 
-    def __init__(self, descent: Descent, form: StandardForm) -> None:
+    def __init__(self, descent: Descent, form: StandardForm, eliminated: Sequence["Elastic"] = ()) -> None:
+        self.eliminated = eliminated
         self.form, self.on_sums, self.sum_stiffness = form, descent.on_sums, descent.sum_stiffness
         self.on_rows, self.row_stiffness = descent.on_rows[form.chosen], descent.row_stiffness[form.chosen]
         self.row_margins, self.sum_margins = descent.margins[0][form.chosen], descent.margins[1]
 
+    def evaluate(self, v: Vector) -> tuple[Point, float, Vector, Vector]:
+        """The point with the best eliminated scalars; its objective; and its rows and sums, with margins."""
+        form, point = self.form, self.form.point(v.copy(), exact=False)
+        sums, rows = form.smooth_sums(point), form.inequalities(point) + self.row_margins
+        objective, sums = float(sums[0]), sums[1:] + self.sum_margins
+        for place, rate, is_sum, index in self.eliminated:
+            own = slice(index, index + 1) if is_sum else form.spans[index]
+            values, multipliers, stiffness = (
+                (sums, self.on_sums, self.sum_stiffness)
+                if is_sum
+                else (rows, self.on_rows, self.row_stiffness)
+            )
+            if len(stiffness[own]) and stiffness[own].all():
+                cost, room = (
+                    form.costs[0, place],
+                    (form.lower[place] - v[place], form.upper[place] - v[place]),
+                )
+                level = _water_level(
+                    values[own] + multipliers[own] / stiffness[own], stiffness[own], cost / rate
+                )
+                change = min(max(level / rate, room[0]), room[1])
+                values[own] -= rate * change
+                point.v[place] += change
+                objective += cost * change
+        return point, objective, rows, sums
+
     def __call__(self, v: Vector) -> tuple[float, Vector]:
         form, x = self.form, v[: self.form.columns]
-        self._point = point = form.point(v, exact=False)
-        sums, rows = form.smooth_sums(point), form.inequalities(point) + self.row_margins
+        self._point, objective, rows, sums = self.evaluate(v)
+        point = self._point
         row_cost, on_rows = _penalty(rows, self.on_rows, self.row_stiffness)
-        sum_cost, on_sums = _penalty(sums[1:] + self.sum_margins, self.on_sums, self.sum_stiffness)
+        sum_cost, on_sums = _penalty(sums, self.on_sums, self.sum_stiffness)
         multipliers, slopes = np.append(1.0, on_sums), form.by_row(form.signs * on_rows)
         for owner, term in form.smooth:
             first = term.function.derivatives(form.argument(term, point)).gradient
@@ -274,9 +305,9 @@ class Lagrangian:
         in_x = form.stack.transposed_times(slopes, exact=False)
         in_x += sum(multipliers[owner] * (term.matrix @ x) for owner, term in form.quadratics)
         in_x += sum(multipliers[owner] * term.gradient(x) for owner, term in form.rounded)
-        return float(sums[0] + row_cost + sum_cost), multipliers @ form.costs + np.append(
-            in_x, form.in_scalars(on_rows)
-        )
+        gradient = multipliers @ form.costs + np.append(in_x, form.in_scalars(on_rows))
+        gradient[[each.place for each in self.eliminated]] = 0
+        return objective + row_cost + sum_cost, gradient
 
     def objective(self) -> float:
         """At the last point. Infinite unless that is known to keep every limit."""
@@ -293,3 +324,39 @@ def _penalty(values: Vector, multipliers: Vector, stiffness: Vector) -> tuple[fl
     return float(
         (slopes - multipliers) @ ((slopes + multipliers) / np.maximum(2 * stiffness, 1e-300))
     ), slopes
+
+
+class Elastic(NamedTuple):
+    """A scalar that has a cost and relaxes one limit alone. Its best value has a formula.
+
+    As a variable, it would make a narrow valley with its limit, along which the steps only creep.
+    """
+
+    place: int  # among the variables
+    rate: float
+    is_sum: bool
+    number: int  # of that sum among the limited ones, or else of that group of rows
+
+
+def elastics(form: StandardForm) -> list[Elastic]:
+    of_groups = [[group.scalars.get(scalar, 0.0) for scalar in form.scalars] for group in form.groups]
+    ties = np.vstack(
+        [np.reshape(of_groups, (len(form.groups), len(form.scalars))), form.costs[1:, form.columns :]]
+    )
+    found = []
+    for place, own in enumerate(ties.T, form.columns):
+        limit = int(own.argmin()) if len(own) else 0
+        is_alone = np.count_nonzero(own) == 1 == np.count_nonzero(ties[limit])
+        if is_alone and own[limit] < 0 < form.costs[0, place]:
+            is_sum = limit >= len(form.groups)
+            found.append(Elastic(place, -own[limit], is_sum, limit - is_sum * len(form.groups)))
+    return found
+
+
+def _water_level(heights: Vector, weights: Vector, total: float) -> float:
+    """The level above which the weighted heights add up to `total` (Michelot 1986)."""
+    level = float((heights - total / weights).max())
+    while not (is_above := heights >= level).all() and is_above.any():
+        heights, weights = heights[is_above], weights[is_above]
+        level = float((heights @ weights - total) / weights.sum())
+    return float((heights @ weights - total) / weights.sum())
