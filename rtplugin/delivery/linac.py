@@ -20,7 +20,7 @@ from rtplugin.methods.goals.methods import ranked_goals
 from rtplugin.methods.goals.preferences import SmoothPreferences
 from rtplugin.methods.goals.pursuit import Pursuit
 from rtplugin.methods.goals.safeguards import dose_ceilings
-from rtplugin.methods.goals.step import PREFERENCE_COST
+from rtplugin.methods.goals.step import PREFERENCE_COST, Step
 from rtplugin.methods.goals.wishlist import Wishlist
 from rtplugin.methods.task import Outcome, Task
 from rtplugin.model.criteria import (
@@ -158,7 +158,8 @@ class Linac(ABC):
         for _ in range(CORRECTIONS if treatment else 1):
             if treatment:
                 pursuit.correct()
-            if (values := pursuit.within_limits(pursuit.values, lifts=True)) is pursuit.values:
+            _, values, pursuit.task = pursuit.normalised(Step(pursuit.task, goals, None))
+            if (values := pursuit.within_limits(values)) is pursuit.values:
                 break
             pursuit.values = values
         x, delivery = pursuit.x, self._delivery(fields, plan.control_points(pursuit.values))

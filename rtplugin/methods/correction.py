@@ -26,6 +26,7 @@ AGREED, NEARLY = 0.005, 0.01  # root mean square in the targets, as a share of t
 ROUGH = 3e-3  # the tolerance until the two doses nearly agree
 MOST_ROUGH_ROUNDS, MOST_ROUNDS = 4, 9
 CAUTION, LEAST_MARGIN = 1.5, 2e-4  # times the last disagreement; and of the bound's dose
+SPARE_USED = 0.7
 RADIUS = 3.0  # times the last difference, as a share of each weight plus the mean weight
 NOT_AGREED = "The final dose and the matrix did not come to agree, so the plan is not proved optimal."
 TRUSTED = "To agree with the final dose, no weight was let rise far above that of the round before."
@@ -158,6 +159,16 @@ def _margins(own: Task, final: Task, x: Floats, is_rough: bool) -> tuple[dict[tu
         margin = max(difference * (CAUTION if is_lost and not is_rough else 0.7), earlier * (1 + is_lost))
         margins[key], is_kept = max(margin, LEAST_MARGIN * abs(asked.level)), is_kept and not is_lost
     return margins, is_kept
+
+
+def spare_margins(task: Task, x: Floats, of_goals: float, of_limits: float) -> dict[tuple[str, str], float]:
+    """What these weights have to spare on each bound, up to a share of it."""
+    margins, limits = {}, set(task.stated_constraints)
+    for each in task.bounds:
+        spare = each.sign * (each.asked.level - _excess(each, each.rows.at(x)))
+        most = (of_limits if each in limits else of_goals) * abs(each.asked.level)
+        margins[each.structure, each.text] = float(np.clip(spare * SPARE_USED, 0, most))
+    return margins
 
 
 def _excess(constraint: Constraint, dose: Distribution) -> float:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 from rtplugin.evaluation.assess import is_met
-from rtplugin.methods.correction import on_final_dose
+from rtplugin.methods.correction import on_final_dose, spare_margins
 from rtplugin.methods.goals.goal import LOWER_SLACK, UPPER_SLACK, Goal, pursued_goals
 from rtplugin.methods.goals.indices import index_goals
 from rtplugin.methods.goals.preferences import SmoothPreferences, linear_preferences
@@ -156,15 +156,8 @@ def _pursued(task: Task, goals: Sequence[Goal], sufficient: dict[Goal, float | N
             _told(task, wishes, found, bounds), resumed=partial(_closed, wishes, closing, bounds)
         )
         return replace(outcome, task=task, correction=tuple(wishes.pursuit.differences))
-    if (
-        is_smooth and task.influence.final and not task.has_costs
-    ):  # where the rounds aimed, so that one solve does
-        shares = dict.fromkeys(task.bounds, GOAL_MARGIN) | dict.fromkeys(
-            task.stated_constraints, LIMIT_MARGIN
-        )
-        task = replace(
-            task, margins={(c.structure, c.text): s * abs(c.asked.level) for c, s in shares.items()}
-        )
+    if is_smooth and task.influence.final and not task.has_costs:  # so that one solve does
+        task = replace(task, margins=spare_margins(task, x, GOAL_MARGIN, LIMIT_MARGIN))
     outcome = _closed(wishes, closing, bounds, task)
     return replace(outcome, task=task, correction=tuple(wishes.pursuit.differences))
 

@@ -98,8 +98,8 @@ class Pursuit:
                 break
             is_agreed = self.correct() <= NEARLY
             step = replace(step, task=self.task)
-            safe = self.within_limits(self.values, lifts=not variables.is_ideal)
-            tried.append((found := step.score(variables.weights(safe)), safe, self.task))
+            tried.append(self.normalised(step))
+            found = step.score(self.x)
             is_kept = np.count_nonzero(found) <= np.count_nonzero(expected)
             if self.task.is_out_of_time or (is_agreed and is_kept and sum(found) <= sum(expected) + KEPT_GY):
                 break
@@ -144,12 +144,19 @@ class Pursuit:
         self.differences.append(difference(earlier, self.task, x))
         return self.differences[-1]
 
-    def within_limits(self, values: Floats, lifts: bool = False) -> Floats:
-        """Scaled to just under any upper limit on a dose or on the MU. It `lifts` to lower limits first."""
-        x, doses = self.variables.weights(values), [c for c in self.task.constraints if c.metric.unit == "Gy"]
-        lower = [each.bound / value for each in doses if each.sign < 0 < (value := each.value(x))]
-        if lifts and (factor := max(lower, default=0.0)) > 1:
-            values = self.variables.scaled(values, (factor * (1 + 1e-4)) ** 1.2)
+    def normalised(self, step: Step) -> tuple[tuple[float, ...], Floats, Task]:
+        """The best score that scaling gives, with its values, and the task with its correction scaled."""
+        task, x, found = self.task, self.x, []
+        factors = {1.0, *replace(step, task=task).mending_factors(x)}
+        for factor in sorted(factors, key=lambda each: abs(each - 1)):
+            values = self.values if factor == 1 else self.variables.scaled(self.values, factor)
+            is_moved = factor != 1 and task.model.offset_gy is not None
+            own = task.with_offset(factor * np.asarray(task.model.offset_gy)) if is_moved else task
+            found.append((replace(step, task=own).score(self.variables.weights(values)), values, own))
+        return min(found, key=lambda each: each[0])
+
+    def within_limits(self, values: Floats) -> Floats:
+        """Scaled to just under any upper limit on a dose or on the MU."""
         limits = [
             each
             for each in self.task.constraints
@@ -195,7 +202,11 @@ class Pursuit:
                 is_done = (
                     not any(best) and gain < variables.least_gain and done >= CLEAR_ROUNDS * step.is_closing
                 )
-                if (is_far and not step.is_closing) or is_done or self.task.is_out_of_time:
+                if (
+                    (is_far and step.task.influence.final and not step.is_closing)
+                    or is_done
+                    or self.task.is_out_of_time
+                ):
                     break
             self.estimate, self.multipliers = descent.estimate(), step.by_bound(limits, descent.multipliers())
         return best

@@ -26,6 +26,7 @@ HELD_COST = 20.0  # times that, where a goal cannot be held strictly as the dose
 SHARED_COST = 0.9  # of all misses together, beside the worst
 PREFERENCE_COST, LATER_COST = 0.003, 0.02  # so low that neither keeps a goal from being met
 PROXIMAL_GY = 700.0  # among the preferences, of a change of every weight by the usual one
+MENDED, MOST_MENDED = 5e-4, 0.2  # of a bound: how far inside it scaling aims, and from how far outside
 NAMED_RATE = 0.01  # the least multiplier of a blocker
 
 Preferences = Callable[[Task, float, bool], Sequence[Term]]  # for a weight, and whether the step `is_late`
@@ -93,6 +94,17 @@ class Step:
         if improved and not self.power:
             return (*score, sum(goal.miss(x) for goal in improved))
         return (*score, *(goal.asked.worse * goal.value(x) for goal in improved))
+
+    def mending_factors(self, x: Floats) -> list[float]:
+        """By each of which the dose would just keep a limit or a goal that it narrowly misses."""
+        doses = [(c.sign, c.bound, c.value(x)) for c in self.task.constraints if c.metric.unit == "Gy"]
+        for goal in (self._on_task[goal] for goal in self.having("held", "pursued")):
+            doses.append((goal.sign, goal.level, goal.level + goal.sign * goal.miss(x) * goal.asked.scale))
+        return [
+            level / value * (1 - sign * MENDED)
+            for sign, level, value in doses
+            if 0 < sign * (value - level) < MOST_MENDED * level
+        ]
 
     def by_bound(self, limits: Mapping[Goal, Limit], found: Mapping[Limit, float]) -> dict[Constraint, float]:
         """The multipliers that were found, for each goal and each limit."""

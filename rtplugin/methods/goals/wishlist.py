@@ -159,19 +159,21 @@ class Wishlist:
             self._lower(volumes)
 
     def _try(self, rank: Sequence[Goal], step: Step) -> None:
-        if self.guide:
-            self.pursuit.search(step)
+        pursuit, earlier = self.pursuit, math.inf
+        for _ in range(pursuit.task.protocol.steps if self.guide else 0):  # each starts soft again
+            pursuit.search(step)
+            if not (0 < (miss := self._miss(rank)) < (1 - LEAST_GAIN) * earlier and self.solves_ranks):
+                break
+            earlier = miss
         if self.preferences and self._is_met(rank):
             return
-        if self.solves_ranks:
+        is_near = any(self._miss([goal]) < CLEAR_MISS_GY for goal in self._missed(rank))
+        if self.solves_ranks or (pursuit.variables.is_ideal and is_near):
             self._solve(rank)
         else:
-            self._searched(step)
-
-    def _searched(self, step: Step) -> None:
-        self.blockers |= {
-            g: step.blockers(g, self.pursuit.multipliers, self.pursuit.x) for g in step.having("pursued")
-        }
+            self.blockers |= {
+                g: step.blockers(g, pursuit.multipliers, pursuit.x) for g in step.having("pursued")
+            }
 
     def _is_met(self, goals: Sequence[Goal]) -> bool:
         """With all that is held, and the limits."""

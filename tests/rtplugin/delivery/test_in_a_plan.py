@@ -34,7 +34,7 @@ def holds(plan):
 
 def test_the_result_is_that_of_the_leaves_and_says_what_was_proved(tmp_path, monkeypatch):
     monkeypatch.setattr("rtplugin.report.files.render_pdf", lambda report: b"")
-    asked = protocol({"technique": "Sliding window", "max_mu": 550})
+    asked = protocol({"technique": "Sliding window", "max_mu": 420})
     asked["structures"]["PTV"]["goals"] = [{"goal": "D95% >= 47.5 Gy", "priority": 1}, "D2% <= 55 Gy"]
     plan = rtplugin.optimize(phantom(), asked, threads=1)
     plan.save(tmp_path / "out")
@@ -45,7 +45,7 @@ def test_the_result_is_that_of_the_leaves_and_says_what_was_proved(tmp_path, mon
     ]
     assert (
         200 < record["delivery"]["mu"] == pytest.approx(sum(mu[-1] for mu in written))
-        and plan.delivery.mu <= 550
+        and plan.delivery.mu <= 420
     )
     rate = rtplan.BeamSequence[0].ControlPointSequence[0].DoseRateSet
     assert record["delivery"]["seconds"] == pytest.approx(60 * plan.delivery.mu / rate)
@@ -70,7 +70,7 @@ def test_the_result_is_that_of_the_leaves_and_says_what_was_proved(tmp_path, mon
 @pytest.mark.parametrize(
     "delivery",
     [
-        {"technique": "sliding_window", "max_seconds": 60},
+        {"technique": "sliding_window", "max_seconds": 45},
         {"technique": "step_and_shoot", "max_segments": 8, "max_mu": 400},
         {"technique": "step_and_shoot", "max_seconds": 65},
     ],
@@ -86,8 +86,8 @@ def test_the_limits_of_delivery_hold(delivery):
 @pytest.mark.parametrize("first", ["PTV", "Body"])
 def test_leaves_keep_goals_in_rank_order(first):
     """The ideal dose meets both, and with the leakage of so few segments no plan does."""
-    asked = protocol({"technique": "step_and_shoot", "max_segments": 8})
-    goals = {"PTV": ["D95% >= 47.5 Gy", "D2% <= 56 Gy"], "Body": ["Dmean <= 5.9 Gy"]}
+    asked = protocol({"technique": "step_and_shoot", "max_segments": 3})
+    goals = {"PTV": ["D95% >= 47.5 Gy", "D2% <= 56 Gy"], "Body": ["Dmean <= 5.3 Gy"]}
     asked["structures"] = {
         name: {
             "goals": [
@@ -120,7 +120,7 @@ def test_an_organ_that_is_missed_anyway_costs_no_higher_goal():
         ),
         ct=Volume(grid, np.where(body, 0, -1000).astype(np.int16)),
     )
-    asked = protocol({"technique": "step_and_shoot"}, gantry=[0, 70, 150, 220, 290], grid_mm=6, beamlet_mm=5)
+    asked = protocol({"technique": "step_and_shoot"}, gantry=[0, 70, 150, 220, 290], grid_mm=6)
     asked["structures"] = {
         "Cord": {"goals": [{"goal": "Dmax <= 12 Gy", "priority": 1}], "limits": "Dmax <= 15 Gy"},
         "PTV": {"goals": [{"goal": "D98% >= 48 Gy", "priority": 2}, {"goal": "D2% <= 53 Gy", "priority": 3}]},
