@@ -106,6 +106,12 @@ class Pursuit:
         if tried:
             _, self.values, self.task = min(reversed(tried), key=lambda each: each[0])
 
+    def restarted(self, step: Step) -> "Pursuit":
+        self.values, self.estimate, self._stage = open_fields(self.task), None, 0
+        self.search(step, is_first=True, rounds=self.variables.rounds + FEW_ROUNDS)
+        self.estimate = Estimate(self.values)  # its multipliers are those of other goals
+        return self
+
     def solve(self, step: Step, tolerance: float | None = None, *, same_points: bool = False) -> Solution:
         """On the points that the rounds have chosen or, if those leave no plan, on those of `values`."""
         choices = [[*step.excluded_at(self.values).values()]]

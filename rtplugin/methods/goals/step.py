@@ -95,6 +95,10 @@ class Step:
             return (*score, sum(goal.miss(x) for goal in improved))
         return (*score, *(goal.asked.worse * goal.value(x) for goal in improved))
 
+    def cost(self, x: Floats) -> float:
+        """Of the misses. Unlike the score, it forgives a held goal that is barely missed."""
+        return sum(self._cost(goal) * max(own.miss(x), 0.0) for goal, own in self._on_task.items())
+
     def mending_factors(self, x: Floats) -> list[float]:
         """By each of which the dose would just keep a limit or a goal that it narrowly misses."""
         doses = [(c.sign, c.bound, c.value(x)) for c in self.task.constraints if c.metric.unit == "Gy"]

@@ -10,11 +10,10 @@ from dataclasses import replace
 from itertools import groupby
 
 from rtplugin.methods.goals.goal import Goal
-from rtplugin.methods.goals.pursuit import CLEAR_MISS_GY, Pursuit, open_fields
+from rtplugin.methods.goals.pursuit import CLEAR_MISS_GY, Pursuit
 from rtplugin.methods.goals.step import PREFERENCE_COST, Preferences, Step
 from rtplugin.methods.task import Task
 from rtplugin.results.result import Binding
-from rtplugin_solver.problem import Estimate
 from rtplugin_solver.solution import Solution
 
 ROUGH = 3e-3  # the tolerance of a step with preferences, unless it is the last; far below any slack
@@ -22,10 +21,7 @@ GAIN = 0.7  # a small miss that falls to this share is worth another choice of p
 LEAST_GAIN = 0.01  # of any miss, for which that is done where there are no preferences
 # Of the preferences: beside a Gy that is gained on a goal that is met, and on one that cannot be.
 SPARING_COST, CLOSING_COST = 0.1, 0.02
-HEEDED, UNHEEDED = (
-    15.0,
-    0.01,
-)  # times the cost of later goals: in the leaves' first try, and the beamlets' second
+HEEDED = 15.0  # times the cost of later goals, in the leaves' first try
 POWERS, POWER_ROUNDS = (4.0, 8.0, 16.0), 4  # of the sigmoids by which a volume is lowered
 HOPELESS_GY, HOPELESS_COST = 3.0, 0.2  # a goal that is missed by more; and what a Gy of it then costs
 OUTWEIGHED_GY = 0.5  # of the held goals' misses: a correction of the dose alone causes less
@@ -129,21 +125,24 @@ class Wishlist:
         is_ideal = pursuit.variables.is_ideal
         if not is_ideal:  # leaves seldom win back what they give up
             pursuit.search(replace(step, later_cost=HEEDED * step.later_cost))
-            if self._is_met(rank):
-                return
-        self._try(rank, step)
-        if (
-            self.guide
-            and is_ideal
-            and any(self._miss([goal]) < HOPELESS_GY for goal in self._missed(rank))
-            and _excludes_points(step.having("held", "pursued"))
-        ):
+        if self.guide and not self._is_met(rank):
+            pursuit.search(step)
+        is_local = self.guide and is_ideal and _excludes_points(step.having("held", "pursued"))
+        if is_local and not self._is_met(rank) and (self.solves_ranks or self._is_within(rank, HOPELESS_GY)):
             # The points that are excluded may suit other goals, so start again without those.
-            first, earlier = self._miss(rank), (copy(pursuit), self.blockers.copy(), self.last)
-            pursuit.estimate = Estimate(open_fields(pursuit.task), [m.lower for m in step.misses.values()])
-            self._try(rank, replace(step, later_cost=UNHEEDED * step.later_cost))
-            if self._miss(rank) > first:
-                self.pursuit, self.blockers, self.last = earlier
+            alone = replace(step, goals=step.having("held", "pursued"))
+            other = copy(pursuit).restarted(alone)
+            if other.meets(step.having("held") if self.solves_ranks else []):  # as a solve must keep those
+                pursuit = min(pursuit, other, key=lambda each: replace(alone, task=each.task).cost(each.x))
+                self.pursuit = pursuit
+        if not (self.preferences and self._is_met(rank)):
+            if self.solves_ranks or (
+                is_ideal and (self._is_within(rank, CLEAR_MISS_GY) or not self._is_met([]))
+            ):
+                self._solve(rank)
+            else:
+                own = step.having("pursued")
+                self.blockers |= {goal: step.blockers(goal, pursuit.multipliers, pursuit.x) for goal in own}
         missed, joint = sorted(self._missed(rank), key=lambda goal: self._miss([goal])), copy(self.pursuit)
         for kept in reversed(range(1, len(missed) if self.guide and not self.shares_misses else 0)):
             # Misses add up, so goals that are far out of reach drag their peers down.
@@ -158,23 +157,6 @@ class Wishlist:
                 self._hold(goal)
             self._lower(volumes)
 
-    def _try(self, rank: Sequence[Goal], step: Step) -> None:
-        pursuit, earlier = self.pursuit, math.inf
-        for _ in range(pursuit.task.protocol.steps if self.guide else 0):  # each starts soft again
-            pursuit.search(step)
-            if not (0 < (miss := self._miss(rank)) < (1 - LEAST_GAIN) * earlier and self.solves_ranks):
-                break
-            earlier = miss
-        if self.preferences and self._is_met(rank):
-            return
-        is_near = any(self._miss([goal]) < CLEAR_MISS_GY for goal in self._missed(rank))
-        if self.solves_ranks or (pursuit.variables.is_ideal and is_near):
-            self._solve(rank)
-        else:
-            self.blockers |= {
-                g: step.blockers(g, pursuit.multipliers, pursuit.x) for g in step.having("pursued")
-            }
-
     def _is_met(self, goals: Sequence[Goal]) -> bool:
         """With all that is held, and the limits."""
         return self.pursuit.meets([*(each for own in self.held.values() for each in own), *goals])
@@ -186,7 +168,7 @@ class Wishlist:
             step = self._step(own, self.preferences)
             self._solved(step)
             missed, miss = self._missed(rank), self._miss(rank)
-            is_near = any(self._miss([goal]) < CLEAR_MISS_GY for goal in missed)
+            is_near = self._is_within(rank, CLEAR_MISS_GY)
             is_free = len(missed) < len(step.having("pursued")) and not self.shares_misses
             is_falling = miss < (GAIN if self.preferences else 1 - LEAST_GAIN) * earlier
             has_points = _excludes_points(step.having("pursued", "held")) and (
@@ -304,6 +286,10 @@ class Wishlist:
 
     def _missed(self, goals: Sequence[Goal]) -> list[Goal]:
         return [goal for goal in goals if not self.pursuit.task.on_model(goal).is_met(self.pursuit.x)]
+
+    def _is_within(self, goals: Sequence[Goal], miss_gy: float) -> bool:
+        """Whether any that is missed is missed by less."""
+        return any(self._miss([goal]) < miss_gy for goal in self._missed(goals))
 
     def _miss(self, goals: Sequence[Goal]) -> float:
         return sum(max(self.pursuit.task.on_model(goal).miss(self.pursuit.x), 0) for goal in goals)

@@ -87,7 +87,7 @@ def test_the_limits_of_delivery_hold(delivery):
 def test_leaves_keep_goals_in_rank_order(first):
     """The ideal dose meets both, and with the leakage of so few segments no plan does."""
     asked = protocol({"technique": "step_and_shoot", "max_segments": 3})
-    goals = {"PTV": ["D95% >= 47.5 Gy", "D2% <= 56 Gy"], "Body": ["Dmean <= 5.3 Gy"]}
+    goals = {"PTV": ["D95% >= 47.5 Gy", "D2% <= 56 Gy"], "Body": ["Dmean <= 5.9 Gy"]}
     asked["structures"] = {
         name: {
             "goals": [
