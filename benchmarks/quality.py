@@ -88,13 +88,15 @@ def main() -> None:
     parser.add_argument("names", nargs="*", default=[*SITES])
     parser.add_argument("-o", dest="pictures", type=Path, required=True)
     parser.add_argument("--ideal", action="store_true", help="without leaves; arcs become fixed beams")
+    parser.add_argument("--replace", nargs=2, default=["", ""], help="a text in the example, and another")
     parser.add_argument("--threads", type=int)
     arguments = parser.parse_intermixed_args()
     arguments.pictures.mkdir(parents=True, exist_ok=True)
     print(f"| {COLUMNS.replace('|', ' | ')} |\n|---|---|{'--:|' * 10}")
     for name in arguments.names:
         example, read = SITES.get(name, ("head_and_neck_goals", lambda data: rtplugin.load_case(data / name)))  # noqa: B023
-        keys, started = tomllib.loads((EXAMPLES / f"{example}.toml").read_text()), perf_counter()
+        text = (EXAMPLES / f"{example}.toml").read_text().replace(*arguments.replace)
+        keys, started = tomllib.loads(text), perf_counter()
         case = read(arguments.data)
         if arguments.ideal and keys.pop("delivery", None) and keys["beams"].pop("arcs", None):
             keys["beams"] = {"gantry": [*range(0, 360, 40)]}

@@ -147,7 +147,7 @@ def _pursued(task: Task, goals: Sequence[Goal], sufficient: dict[Goal, float | N
         wishes.settle()
     task, x, beams = wishes.pursuit.task, wishes.pursuit.x, protocol.beams
     is_local = (beams and beams.arcs) or not all(task.on_model(goal).is_met(x) for goal in wishes.missed)
-    if is_local and not (wishes.solves_ranks or task.has_costs) and wishes.pursuit.meets([]):
+    if is_local and not (wishes.solves_ranks or task.has_costs) and wishes.is_met([]):
         # Whatever a solve proved of one choice of points would not be claimed.
         found = Solution(
             "locally_optimal", True, x, {}, 0.0, math.inf, {}, (), estimate=wishes.pursuit.estimate

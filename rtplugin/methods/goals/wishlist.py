@@ -70,7 +70,7 @@ class Wishlist:
             pursuit.search(self._step(every, self.guide), is_first=True)
         for rank in self.ranks:
             self._count()
-            if not self._is_met(rank):
+            if not self.is_met(rank):
                 self._meet(rank)
             for goal in rank:
                 self._hold(goal)
@@ -125,19 +125,19 @@ class Wishlist:
         is_ideal = pursuit.variables.is_ideal
         if not is_ideal:  # leaves seldom win back what they give up
             pursuit.search(replace(step, later_cost=HEEDED * step.later_cost))
-        if self.guide and not self._is_met(rank):
+        if self.guide and not self.is_met(rank):
             pursuit.search(step)
         is_local = self.guide and is_ideal and _excludes_points(step.having("held", "pursued"))
-        if is_local and not self._is_met(rank) and (self.solves_ranks or self._is_within(rank, HOPELESS_GY)):
+        if is_local and not self.is_met(rank) and (self.solves_ranks or self._is_within(rank, HOPELESS_GY)):
             # The points that are excluded may suit other goals, so start again without those.
             alone = replace(step, goals=step.having("held", "pursued"))
             other = copy(pursuit).restarted(alone)
             if other.meets(step.having("held") if self.solves_ranks else []):  # as a solve must keep those
                 pursuit = min(pursuit, other, key=lambda each: replace(alone, task=each.task).cost(each.x))
                 self.pursuit = pursuit
-        if not (self.preferences and self._is_met(rank)):
+        if not (self.preferences and self.is_met(rank)):
             if self.solves_ranks or (
-                is_ideal and (self._is_within(rank, CLEAR_MISS_GY) or not self._is_met([]))
+                is_ideal and (self._is_within(rank, CLEAR_MISS_GY) or not self.is_met([]))
             ):
                 self._solve(rank)
             else:
@@ -157,7 +157,7 @@ class Wishlist:
                 self._hold(goal)
             self._lower(volumes)
 
-    def _is_met(self, goals: Sequence[Goal]) -> bool:
+    def is_met(self, goals: Sequence[Goal]) -> bool:
         """With all that is held, and the limits."""
         return self.pursuit.meets([*(each for own in self.held.values() for each in own), *goals])
 

@@ -120,7 +120,7 @@ def test_an_organ_that_is_missed_anyway_costs_no_higher_goal():
         ),
         ct=Volume(grid, np.where(body, 0, -1000).astype(np.int16)),
     )
-    asked = protocol({"technique": "step_and_shoot"}, gantry=[0, 70, 150, 220, 290], grid_mm=6)
+    asked = protocol({"technique": "step_and_shoot"}, gantry=[0, 70, 150, 220, 290], grid_mm=6, beamlet_mm=5)
     asked["structures"] = {
         "Cord": {"goals": [{"goal": "Dmax <= 12 Gy", "priority": 1}], "limits": "Dmax <= 15 Gy"},
         "PTV": {"goals": [{"goal": "D98% >= 48 Gy", "priority": 2}, {"goal": "D2% <= 53 Gy", "priority": 3}]},
