@@ -71,3 +71,11 @@ def side_by_side(matrices: Sequence[Factored]) -> Factored:
         blocks = [each.local[:, : each.shape[1]] for each in matrices]
         blocks += [each.local[:, each.shape[1] :] for each in matrices]
     return Factored(sparse.hstack(blocks, format="csr"), spread)
+
+
+def stacked(matrices: Sequence[Factored]) -> Factored:
+    """The rows of each in turn, for the same beamlets."""
+    beamlets = sparse.vstack([each.local[:, : each.shape[1]] for each in matrices], format="csr")
+    nodes = sparse.block_diag([each.local[:, each.shape[1] :] for each in matrices], format="csr")
+    spread = sparse.vstack([each.spread for each in matrices], format="csr")
+    return Factored(sparse.hstack([beamlets, nodes], format="csr"), spread)

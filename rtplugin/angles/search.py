@@ -53,6 +53,7 @@ def search_angles(
     """
     started = clock()
     protocol = as_protocol(protocol).plannable()
+    protocol.refuse(("background", "reference", "shift_mm"), "a search of angles")
     if protocol.delivery:
         raise InputError(
             f"{protocol.source}: angles are searched with ideal fluences. Remove [delivery] for the search, "

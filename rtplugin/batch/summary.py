@@ -79,7 +79,7 @@ def cohort_of(entries: Sequence[Entry], outcomes: Mapping[str, Outcome]) -> Coho
     maxima_gy: list[float] = []  # exact, unlike those of the histograms
     for entry in entries:
         if isinstance(outcome := outcomes[entry.name], Done) and outcome.verdict == "solved":
-            histograms = outcome.result.histograms
+            histograms = outcome.result.doses
             maxima_gy += [each.max_gy or 0.0 for each in outcome.result.record.structures.values()]
             for label, name in spellings.of(entry, histograms).items():
                 if histograms[label].unknown_cc:
@@ -165,7 +165,7 @@ def _histograms(cohort: Cohort) -> list[Block]:
     key = [Cell(group, style=style) for group, style in zip(shown, styles, strict=True) if group != ALL]
     names, groups = list(cohort.groups[ALL]), list(zip(shown.values(), styles, strict=True))
     return [
-        Picture(_figure(names[start : start + PANELS], cohort.levels_gy, groups), _CAPTION, key)
+        Picture([_figure(names[start : start + PANELS], cohort.levels_gy, groups)], _CAPTION, key)
         for start in range(0, len(names), PANELS)
     ]
 

@@ -19,7 +19,7 @@ from rtplugin.output.dicom import study_in_use
 from rtplugin.output.export import Export
 from rtplugin.output.staging import staged
 from rtplugin.planning.planner import OUT_OF_TIME
-from rtplugin.results.dvh_csv import StoredResult, read_result
+from rtplugin.report.compared import Compared, read_result
 from rtplugin.results.record import RESULT
 from rtplugin_converters.archive import Archives
 from rtplugin_converters.case import Case
@@ -44,7 +44,7 @@ class Options:
 
 @dataclass(frozen=True)
 class Done:
-    result: StoredResult
+    result: Compared
     stamp: Stamp
     skipped: bool = False  # an earlier run made it
 

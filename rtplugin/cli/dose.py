@@ -28,6 +28,9 @@ def dose(
         ),
     ] = None,
     grid_mm: Annotated[float | None, typer.Option(metavar="MM", help="The step of the dose grid.")] = None,
+    shift_mm: Annotated[
+        float | None, typer.Option(metavar="MM", help="Judge goals under set-up errors of this size too.")
+    ] = None,
     select: Select = None,
     threads: Threads = None,
     overwrite: Overwrite = False,
@@ -43,7 +46,9 @@ def dose(
     with stage("Reading"):
         case = rtplugin.load_case(*paths, select=select or ())
     with stage("Computing the dose"):
-        computed = rtplugin.compute_dose(case, protocol, machine=machine, grid_mm=grid_mm, threads=threads)
+        computed = rtplugin.compute_dose(
+            case, protocol, machine=machine, grid_mm=grid_mm, shift_mm=shift_mm, threads=threads
+        )
     with stage("Writing"):
         computed.save(output, overwrite=overwrite)
     show_evaluation(computed, output)

@@ -126,7 +126,7 @@ def _curves(title: str, curves: Sequence[CurveAgreement]) -> Picture:
     gaps.set_xlabel("Depth (mm)" if first.runs_down else "Distance from the axis (mm)")
     gaps.axhline(0, color=INK["muted"], lw=0.5)
     key = [Cell(label, style=LineStyle(colour)) for label, colour in colours.items()]
-    return Picture(pixels_of(figure), KEY, key if first.kind != Kind.FLUENCE else ())
+    return Picture([pixels_of(figure)], KEY, key if first.kind != Kind.FLUENCE else ())
 
 
 def _shade_tolerance(axes: Axes, each: CurveAgreement) -> None:

@@ -123,7 +123,7 @@ def without_hinges(bounded: Bounded, ideal_gy: Floats) -> Bounded:
     metric, rows = bounded.metric, bounded.rows
     if not (isinstance(metric, TailMean) and bounded.asked.is_convex):
         return bounded
-    ideal = Distribution(rows.matrix.operator @ ideal_gy, rows.volumes_cc)
+    ideal = Distribution(rows.matrix.operator @ ideal_gy + rows.fixed_gy, rows.volumes_cc)
     signed = ideal if metric.side > 0 else ideal.negated()
     levels_gy = np.maximum(
         signed.dose_gy, signed.lowest_in_hottest(metric.parameter / 100 * signed.volume_cc)

@@ -40,6 +40,7 @@ CORRECTIONS = 3  # of the dose, after the last round, until it keeps the limits
 MU_COST = 2.5e-3  # among the preferences, of one MU for each Gy, as a share of the prescription
 LIKELY_CGY_PER_MU = 0.2, 5.0  # at the hottest point of an open field
 LEAST_BEAM_MU = 1.0
+LEAST_SCALE = 0.8  # of a plan that is normalised
 
 
 class Linac(ABC):
@@ -49,6 +50,12 @@ class Linac(ABC):
         assert task.protocol.delivery
         self.geometry, self.setup = geometry, (setup := task.protocol.delivery)
         self.machine = geometry.machine if geometry else load_machine(task.protocol.machine)
+        if any(each.normalize for each in task.protocol.structures):  # so that the MU can be scaled down
+            least = {
+                key: getattr(self.machine, key) / LEAST_SCALE
+                for key in ("least_segment_mu", "least_mu_per_deg")
+            }
+            self.machine = self.machine.model_copy(update=least)
         self.task = replace(task, case=with_machine(task.case, task.protocol.machine))
         _require_photon_beams(task)
         # The solver's weights are for the whole course.
@@ -110,7 +117,9 @@ class Linac(ABC):
         old, case = self.task, replace(self.task.case, beams=lit.beams, influence=lit.influence)
         if not case.influence or case.influence is old.influence:
             return replace(old, case=case)
-        model = PlanningModel(case.influence, old.settings.threads)
+        model = PlanningModel(
+            case.influence, old.settings.threads, others=old.model.others, is_partial=old.model.is_partial
+        )
         regions = [replace(region, model=model) for region in old.regions]
         criteria = [each for region in regions for each in region_criteria(region)]
         criteria += dose_ceilings(model, regions, []) if old.protocol.safeguards else []

@@ -78,6 +78,23 @@ class Geometry:
             )
         return replace(self.case, influence=influence, beams=beams)
 
+    def shifted(self, beams: Sequence[Beam], shift_mm: Floats, voxels: Integers, threads: int) -> Influence:
+        """The same beamlets on a patient who lies so far off. With a final dose, only `voxels` get rows."""
+        engine, patient = self.engine, self.patient
+        aims = [Aim(b.gantry_deg or 0.0, b.couch_deg or 0.0, b.collimator_deg, b.isocentre_mm) for b in beams]
+        beamlets = [engine.covering(engine.view(aim)) for aim in aims]
+        aims = [
+            aim._replace(isocentre_mm=tuple(np.subtract(engine.view(aim).isocentre_mm, shift_mm).tolist()))
+            for aim in aims
+        ]
+        is_exact = engine.model is EXPONENTIAL_BEAM
+        is_kept = is_exact | np.isin(patient.dosed, voxels) | (patient.dosed == patient.dosed[0])
+        matrix = engine.fields(aims, patient.dosed_mm[is_kept], threads, beamlets)[1]
+        held = on_grid(merged(matrix, self.flash_pairs(beams)), patient.dosed[is_kept], patient.grid)
+        moved = [replace(beam, isocentre_mm=aim.isocentre_mm) for beam, aim in zip(beams, aims, strict=True)]
+        final = None if is_exact else IdealDose(patient.cone(threads), moved, engine.model, patient.position)
+        return replace(self.empty, held=held, final=final)
+
     def fault(self, aim: Aim) -> str:
         """Why no such beam can be given or computed, with the remedy; or nothing."""
         view = self.engine.view(aim)
@@ -148,7 +165,10 @@ def set_up(case: Case, protocol: Protocol, setup: BeamSetup) -> Geometry:
     # The beamlets must not depend on the grid, so that a plan can be computed again on another.
     usual = dose_grid(patient.matter.density, patient.case.structures, COARSE_MM, [])
     usual = grid if grid.coincides_with(usual) else usual
-    if not (targets := [sample(r.structure, usual, r.excluded).points_mm for r in regions if r.is_target]):
+    targets = [sample(r.structure, usual, r.excluded).points_mm for r in regions if r.is_target]
+    if protocol.reference and not targets:  # which may ask for dose through the body alone
+        targets = [sample(each, usual).points_mm for each in case.structures if each.role == "target"]
+    if not sum(map(len, targets)):
         raise InputError(f"{protocol.source}: nothing asks for dose, so [beams] has no target. Add a `dose`.")
     require_inside(regions, patient.matter, named_inputs(case))
     setup = replace(setup, beamlet_mm=setup.beamlet_mm or beamlet_mm(patient.lesions))
@@ -157,7 +177,7 @@ def set_up(case: Case, protocol: Protocol, setup: BeamSetup) -> Geometry:
     step_mm = max(np.diff(axis).max(initial=0) for axis in grid.axes_xyz)
     flashes = [
         Flash.of(own, patient.dosed_mm, mm, step_mm)
-        for own, mm in zip(targets, reaches_mm, strict=True)
+        for own, mm in zip(targets, reaches_mm, strict=False)
         if mm
     ]
     density = patient.matter.density

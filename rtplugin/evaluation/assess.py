@@ -11,7 +11,9 @@ from rtplugin.evaluation.assessment import Assessment, Check, StructureDose
 from rtplugin.evaluation.indices import target_doses, why_undefined
 from rtplugin.evaluation.row_doses import RowDoses
 from rtplugin.metrics.base import Span
+from rtplugin.metrics.dose import Distribution
 from rtplugin.metrics.indices import Index
+from rtplugin.model.matrix import PlanningModel
 from rtplugin.model.regions import Region
 from rtplugin.model.uncertainty import UncertaintySet
 from rtplugin.protocol.requests import Criterion, StructureRequest
@@ -26,6 +28,7 @@ HOT_MARGIN = 0.01
 RUNAWAY = 2.0  # times the highest dose asked for
 COLD = 0.8  # times the dose asked for
 LEAST_COLD_CC = 0.01  # less is only a corner of the outline
+QUANTILES = 2000
 Requested = Sequence[tuple[StructureDose, StructureRequest]]
 
 
@@ -38,14 +41,28 @@ def assess(
     *,
     advises: bool = True,
     is_partial_zyx: NDArray[np.bool_] | None = None,
+    shifted_gy: Sequence[Floats] = (),
 ) -> tuple[Assessment, list[str]]:
     """The dose in every structure and region, the protocol's checks, and warnings.
 
     `x` is the weights over the whole course. Advice is of use only where the dose can be planned again.
     `is_partial_zyx` is that of a given dose, which has a row for each voxel.
+    `shifted_gy` is the dose in each row under each set-up error.
     """
-    row_doses = RowDoses(influence.dose(x), None if is_partial_zyx is None else is_partial_zyx.ravel())
-    image = replace(dose_image(influence, row_doses.dose_gy), is_partial_zyx=is_partial_zyx)
+    model = regions[0].model if regions else PlanningModel(influence)
+    course_gy, others = influence.dose(x), model.others
+    course = replace(dose_image(influence, course_gy), is_partial_zyx=is_partial_zyx)
+    partial = [each.ravel() for each in (is_partial_zyx, model.is_partial) if each is not None]
+    row_doses = RowDoses(
+        course_gy + others.background_gy, np.any(partial, axis=0) if partial else None, others
+    )
+    image = course
+    if others.has_background:
+        is_partial = None if influence.layout else row_doses.is_partial
+        is_partial_zyx = None if is_partial is None else is_partial.reshape(influence.grid.shape_zyx)
+        image = replace(dose_image(influence, row_doses.dose_gy), is_partial_zyx=is_partial_zyx)
+    if uncertainty and uncertainty.shifted:
+        shifted_gy, uncertainty = [dose(x) for dose in uncertainty.shifted], None
     is_sampled = isinstance(influence.layout, Scattered)
     targets = target_doses(case, influence, row_doses, image, regions)
     by_structure = {region.structure: region for region in regions}
@@ -62,7 +79,10 @@ def assess(
         if unknown_cc := nominal.unknown_cc:
             amount = f"{unknown_cc:,.2f}" if unknown_cc >= 0.1 else f"{unknown_cc:.2g}"
             warnings.append(f"{amount} cc of {label} lie outside the dose grid, so their dose is unknown.")
-        band = []
+        shifted = [
+            replace(nominal, dose_gy=samples.operator @ (gy + others.background_gy)) for gy in shifted_gy
+        ]
+        band = _envelope([nominal, *shifted]) if shifted else []
         for sign in (-1, 1):
             if uncertainty:
                 doses = (by_phase + sign * spreads) @ samples.operator.T
@@ -71,7 +91,9 @@ def assess(
         target = target or structure.role == "target"
         whole = not excluded and not isinstance(structure, Derived)
         extremes = (band[0], band[1]) if band else None
-        return StructureDose(label, structure, nominal, whole, target, extremes, tuple(excluded))
+        return StructureDose(
+            label, structure, nominal, whole, target, extremes, tuple(excluded), tuple(shifted)
+        )
 
     for structure in dict.fromkeys([*case.structures, *by_structure]):  # regions may be derived
         region = by_structure.get(structure)
@@ -98,10 +120,21 @@ def assess(
             f'"{each.criterion.text}" of {each.structure} is undefined, as {cause}, and counts as not met.'
         )
     requested = frozenset(region.request.name for region in regions)
-    assessment = Assessment(image, tuple(entries), goals, limits, is_sampled, requested)
-    if advises:
-        warnings += _hot_spot(assessment) + _runaway(assessment, checked) + _cold_spots(checked)
+    assessment = Assessment(
+        image, tuple(entries), goals, limits, is_sampled, requested, None if image is course else course
+    )
+    if advises:  # beside a background, the hottest dose may well lie in an earlier target
+        warnings += [] if others.has_background else _hot_spot(assessment) + _runaway(assessment, checked)
+        warnings += _cold_spots(checked)
     return assessment, warnings
+
+
+def _envelope(doses: Sequence[Distribution]) -> list[Distribution]:
+    """The lowest and the highest histogram, at each volume."""
+    shares = (np.arange(QUANTILES) + 0.5) / QUANTILES
+    curves = [np.quantile(d.dose_gy, shares, weights=d.volumes_cc, method="inverted_cdf") for d in doses]
+    volumes_cc = np.full(QUANTILES, doses[0].volume_cc / QUANTILES)
+    return [Distribution(edge(curves, axis=0), volumes_cc) for edge in (np.min, np.max)]
 
 
 def check(entry: StructureDose, criterion: Criterion, *, robust: bool = False) -> Check:
@@ -110,7 +143,8 @@ def check(entry: StructureDose, criterion: Criterion, *, robust: bool = False) -
     worst = None
     # No edge of the band is the worst case of an index.
     if robust and entry.band and not isinstance(criterion.metric, Index):
-        judged = criterion.metric.span(entry.band[criterion.upper])
+        doses = (entry.distribution, *entry.shifted) if entry.shifted else (entry.band[criterion.upper],)
+        judged = max(map(criterion.metric.span, doses), key=lambda span: max(map(criterion.excess, span)))
         worst = judged.value
     kept = [is_met(criterion, end) for end in judged]
     varied = criterion if criterion.variation is None else replace(criterion, bound=criterion.variation)
@@ -155,15 +189,17 @@ def _runaway(assessment: Assessment, requested: Requested) -> list[str]:
     ]
 
 
+def cold_floor_gy(request: StructureRequest) -> float:
+    """Zero unless it is a target whose lowest dose the protocol leaves open."""
+    stated = request.dose or any(c.physical.metric.kind == "min" for c in (*request.limits, *request.goals))
+    return 0.0 if stated else COLD * request.asked_gy
+
+
 def _cold_spots(requested: Requested) -> list[str]:
-    """In targets whose lowest dose the protocol leaves open."""
     warnings = []
     for entry, request in requested:
-        dose, floor_gy = entry.distribution.known, COLD * request.asked_gy
-        stated = request.dose or any(
-            c.physical.metric.kind == "min" for c in (*request.limits, *request.goals)
-        )
-        if not stated and (cold_cc := dose.volumes_cc[dose.dose_gy < floor_gy].sum()) >= LEAST_COLD_CC:
+        dose, floor_gy = entry.distribution.known, cold_floor_gy(request)
+        if floor_gy and (cold_cc := dose.volumes_cc[dose.dose_gy < floor_gy].sum()) >= LEAST_COLD_CC:
             warnings.append(
                 f"{cold_cc:.3g} cc of {entry.label} get less than {floor_gy:.4g} Gy, and as little as "
                 f"{dose.min_gy:.1f} Gy, where {request.asked_gy:g} Gy is asked for. A Dmin would raise that."

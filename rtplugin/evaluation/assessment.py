@@ -23,6 +23,7 @@ class StructureDose:
     target: bool = False
     band: tuple[Distribution, Distribution] | None = None  # each point at its lowest, and at its highest
     excluded: tuple[Structure, ...] = ()
+    shifted: tuple[Distribution, ...] = ()  # under each set-up error; the band then just holds their curves
 
     @property
     def has_outline(self) -> bool:
@@ -108,6 +109,7 @@ class Assessment:
     limits: tuple[Check, ...]
     interpolated: bool = False  # whether `dose` only approximates the rows that `structures` come from
     requested: frozenset[str] = frozenset()  # the protocol's names for the structures that were found
+    course: Volume | None = None  # where `dose` holds a background: the new course alone
 
     @cached_property
     def indices(self) -> dict[str, Indices]:

@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from rtplugin.evaluation.assessment import Assessment, Check, StructureDose, Tally, Unchecked
 from rtplugin.evaluation.dvh import Dvh, cumulative_percent, dose_levels_gy, least_percent, most_percent
+from rtplugin.metrics.equivalent import Equivalent
 from rtplugin.metrics.indices import IsodoseIndex, TargetDose
+from rtplugin.metrics.penalties import ReferenceDeviation
 from rtplugin.protocol import Protocol
 from rtplugin.protocol.criteria import parse_quantity
 from rtplugin.protocol.names import find_name, suggest
@@ -19,6 +21,7 @@ from rtplugin_converters.arrays import image_of
 from rtplugin_converters.case import Case
 from rtplugin_converters.dicom.plan import RtPlan
 from rtplugin_converters.errors import InputError
+from rtplugin_converters.geometry import Floats
 
 if TYPE_CHECKING:
     from SimpleITK import Image
@@ -80,6 +83,7 @@ class Calculation(NamedTuple):
     plan: RtPlan
     machine: str
     is_generic: bool  # whether the beam is that of no commissioned machine
+    shift_mm: float = 0.0  # of the set-up errors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,17 +96,22 @@ class Evaluation:
     warnings: tuple[str, ...] = ()
     fractions: int | None = None
     calculation: Calculation | None = None
+    fluence: Floats | None = None  # one weight per column of the input matrix, in its own unit
+    is_in_case: bool = False  # whether the dose is the input's own, and so needs no saving
 
     def __repr__(self) -> str:
         return f"<{self._headline}>"
 
     def _repr_html_(self) -> str:
-        return f"<p>{escape(self._headline)}</p>{self.goals._repr_html_() if self.goals else ''}"
+        from rtplugin.report.notebook import pictures_html  # plotting is slow to import
+
+        goals = self.goals._repr_html_() if self.goals else ""
+        return f"<p>{escape(self._headline)}</p>{goals}{pictures_html(self.assessment, self.case)}"
 
     @property
     def dose(self) -> "Image":
-        """In Gy over the whole course, in the patient's coordinates."""
-        return image_of(self._assessed.dose)
+        """In Gy over the whole course, without any background, in the patient's coordinates."""
+        return image_of(self._assessed.course or self._assessed.dose)
 
     @property
     def goals(self) -> Goals:
@@ -160,10 +169,15 @@ class Evaluation:
             raise InputError(
                 f'"{metric}" needs a target with a `prescription_gy`, and {entry.label} is none. {having}'
             )
+        if isinstance(parsed, ReferenceDeviation) and not (self.protocol and self.protocol.reference):
+            raise InputError(f'"{metric}" needs a protocol with a `reference`.')
+        others = entry.distribution.others
+        if isinstance(parsed, Equivalent) and others.has_background and not others.background_fractions:
+            raise InputError(f'"{metric}" needs `background_fractions` in the protocol.')
         return factor * float(parsed.span(entry.distribution).value)
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the reports, `dvh.csv`, `result.json` and a computed dose's RTDOSE, whole or not at all."""
+        """Write the reports, `dvh.csv`, `result.json` and a new dose's RTDOSE, whole or not at all."""
         from rtplugin.output.folder import save_evaluation
 
         save_evaluation(self, Path(folder), overwrite)

@@ -98,6 +98,7 @@ def target_doses(
             row_doses.at(*parts),
             Isodoses(known, patient, territory, by_voxel).volume_cc,
             is_unknown=own.is_unknown,
+            others=own.others,
         )
     return found
 

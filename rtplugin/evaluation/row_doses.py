@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from rtplugin.metrics.dose import Distribution
+from rtplugin.metrics.dose import NO_OTHERS, Distribution, OtherDoses
 from rtplugin_converters.geometry import Floats
 from rtplugin_converters.sampling import Samples
 
@@ -14,12 +14,14 @@ from rtplugin_converters.sampling import Samples
 class RowDoses:
     dose_gy: Floats
     is_partial: NDArray[np.bool_] | None = None  # where a given dose holds only the part that is known
+    others: OtherDoses = NO_OTHERS  # the background is in the dose
 
     def at(self, *parts: Samples) -> Distribution:
         return Distribution(
             np.concatenate([part.operator @ self.dose_gy for part in parts]),
             np.concatenate([part.volumes_cc for part in parts]),
             is_unknown=np.concatenate([self._is_unknown(part) for part in parts]),
+            others=self.others.at(parts[0].operator) if len(parts) == 1 else NO_OTHERS,
         )
 
     def _is_unknown(self, samples: Samples) -> NDArray[np.bool_]:

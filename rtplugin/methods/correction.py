@@ -136,10 +136,12 @@ def _offset_gy(task: Task, x: Floats) -> Floats:
 
 
 def difference(own: Task, final: Task, x: Floats) -> float:
-    """In the target where it is largest."""
-    pairs = [
-        (a.rows.at(x), b.rows.at(x)) for a, b in zip(own.regions, final.regions, strict=True) if a.is_target
-    ]
+    """In the target where it is largest; with no target, in the hottest structure."""
+    regions = list(zip(own.regions, final.regions, strict=True))
+    pairs = [(a.rows.at(x), b.rows.at(x)) for a, b in regions if a.is_target]
+    pairs = (
+        pairs or sorted(((a.rows.at(x), b.rows.at(x)) for a, b in regions), key=lambda p: p[1].mean_gy)[-1:]
+    )
     return max(
         (math.sqrt(a.mean_of((a.dose_gy - b.dose_gy) ** 2)) / (b.mean_gy or 1.0) for a, b in pairs),
         default=0.0,

@@ -33,6 +33,9 @@ METRICS: dict[str, type[Metric]] = {
         penalties.SquaredDeviation,
         penalties.SquaredOverdose,
         penalties.SquaredUnderdose,
+        penalties.ReferenceDeviation,
+        penalties.ReferenceOverdose,
+        penalties.ReferenceUnderdose,
         penalties.Ltcp,
         penalties.SmoothPercentAtDose,
         penalties.MeanDeviation,
@@ -48,8 +51,8 @@ _HINTS = {
     rf"c?v ?{NUMBER} ?%": "a V metric can only be a goal",
     rf"mo[hc] ?{NUMBER}": "the volume needs a percent sign, as in MOH10%",
     r"g?eud": "gEUD needs its exponent, as in gEUD(8)",
-    r"(absdev|sq|ltcp).*": "write it as AbsDev(50Gy, 2, 1), SqDev(50Gy), SqOver(30Gy), SqUnder(50Gy) or "
-    "LTCP(46Gy, 0.75)",
+    r"(absdev|sq|ltcp).*": "write it as AbsDev(50Gy, 2, 1), SqDev(50Gy), SqOver(30Gy), SqUnder(50Gy), "
+    "SqDev(reference) or LTCP(46Gy, 0.75)",
     r".*": "the metric is not known. Use Dmean, Dmin, Dmax, D95%, D2cc, V20Gy, gEUD(8), MOH10%, MOC5%, CI, "
     "HI, GI, or another from the manual",
 }

@@ -1,6 +1,7 @@
 """The dose in one structure: as numbers, and as a linear function of the weights."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +11,31 @@ from scipy import sparse
 from rtplugin_converters.geometry import Floats
 from rtplugin_solver.linalg.packed import Sampled
 from rtplugin_solver.problem import Rows, Scalar
+
+
+@dataclass(frozen=True, eq=False)
+class OtherDoses:
+    """A protocol's `background` and `reference`, in each row of a matrix or at each of some points."""
+
+    background_gy: Floats | float = 0.0
+    background_fractions: int | None = None
+    reference_gy: Floats | float = math.nan
+
+    def at(self, operator: sparse.csr_array) -> "OtherDoses":
+        def read(gy: Floats | float) -> Floats | float:
+            return operator @ gy if isinstance(gy, np.ndarray) else gy
+
+        return OtherDoses(read(self.background_gy), self.background_fractions, read(self.reference_gy))
+
+    @property
+    def has_background(self) -> bool:
+        return isinstance(self.background_gy, np.ndarray)
+
+    def __bool__(self) -> bool:
+        return self.has_background or isinstance(self.reference_gy, np.ndarray)
+
+
+NO_OTHERS = OtherDoses()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,6 +48,7 @@ class Distribution:
     dose_gy: Floats
     volumes_cc: Floats
     is_unknown: NDArray[np.bool_] | None = field(default=None, kw_only=True)  # for each point
+    others: OtherDoses = field(default=NO_OTHERS, kw_only=True)  # the background is a part of the dose
 
     def __repr__(self) -> str:
         return f"<Distribution: {self.volume_cc:.4g} cc, {self.min_gy:.4g} to {self.max_gy:.4g} Gy>"
@@ -45,9 +72,8 @@ class Distribution:
         """With this dose, or what is known to be more, wherever it is unknown."""
         if self.is_unknown is None:
             return self
-        return Distribution(
-            np.maximum(self.dose_gy, np.where(self.is_unknown, dose_gy, -np.inf)), self.volumes_cc
-        )
+        filled_gy = np.maximum(self.dose_gy, np.where(self.is_unknown, dose_gy, -np.inf))
+        return Distribution(filled_gy, self.volumes_cc, others=self.others)
 
     @property
     def min_gy(self) -> float:
@@ -96,6 +122,8 @@ class DoseRows:
     matrix: Sampled
     volumes_cc: Floats
     offset: Floats | float = 0.0
+    fixed_gy: Floats | float = 0.0  # the part of the offset that is no correction: as a rule, the background
+    others: OtherDoses = NO_OTHERS
 
     @classmethod
     def of_weights(cls, columns: int) -> "DoseRows":
@@ -120,14 +148,24 @@ class DoseRows:
     def mean_offset(self) -> float:
         return float(np.sum(self.shares * self.offset))
 
-    def with_offset(self, offset: Floats) -> "DoseRows":
-        moved = DoseRows(self.matrix, self.volumes_cc, offset)
+    def corrected(self, correction_gy: Floats) -> "DoseRows":
+        return self._moved(correction_gy + self.fixed_gy, self.fixed_gy)
+
+    def with_fixed(self, fixed_gy: Floats | float) -> "DoseRows":
+        return (
+            self
+            if fixed_gy is self.fixed_gy
+            else self._moved(self.offset - self.fixed_gy + fixed_gy, fixed_gy)
+        )
+
+    def _moved(self, offset: Floats | float, fixed_gy: Floats | float) -> "DoseRows":
+        moved = replace(self, offset=offset, fixed_gy=fixed_gy)
         if "mean" in vars(self):  # which is the same
             vars(moved)["mean"] = self.mean
         return moved
 
     def at(self, x: Floats) -> Distribution:
-        return Distribution(self.matrix @ x + self.offset, self.volumes_cc)
+        return Distribution(self.matrix @ x + self.offset, self.volumes_cc, others=self.others)
 
     def averaged(self) -> "DoseRows":
         return DoseRows(Sampled.of(sparse.csr_array(self.mean[None])), np.ones(1), self.mean_offset)

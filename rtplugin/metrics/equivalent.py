@@ -2,13 +2,18 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+import numpy as np
 
 from rtplugin.metrics.base import TYPICAL_GY, Metric, Stated
-from rtplugin.metrics.dose import Distribution, DoseRows
+from rtplugin.metrics.dose import Distribution, DoseRows, OtherDoses
 from rtplugin.metrics.statistics import Extreme, Mean
+from rtplugin_converters.geometry import Floats
 from rtplugin_solver.functions.power_mean import PowerMean
 from rtplugin_solver.problem import Linear, Smooth
 
+Gy = TypeVar("Gy", float, Floats)
 LEAST_ALPHA_BETA_GY, MOST_ALPHA_BETA_GY = 0.1, 50.0
 USUAL_FRACTIONS = 30  # only to check a protocol by, before its case is known
 
@@ -49,17 +54,27 @@ class Equivalent(Metric):
         linear = 1 / (1 + 2 / self.alpha_beta_gy) if self.scale == "EQD2" else 1.0
         return linear, linear / (self.fractions * self.alpha_beta_gy)
 
-    def converted(self, dose_gy: float) -> float:
+    def converted(self, dose_gy: Gy) -> Gy:
         linear, square = self.coefficients
         return dose_gy * (linear + square * dose_gy)
 
-    def physical_gy(self, converted_gy: float) -> float:
+    def physical_gy(self, converted_gy: Gy) -> Gy:
+        """Below zero, where a background alone passes a bound, it goes on as a line."""
         linear, square = self.coefficients
-        return 2 * converted_gy / (linear + math.sqrt(linear**2 + 4 * square * converted_gy))
+        return (
+            2 * converted_gy / (linear + (linear**2 + 2 * square * (converted_gy + abs(converted_gy))) ** 0.5)
+        )
+
+    def of_background(self, others: OtherDoses) -> Floats:
+        """Each course is converted by its own fractions."""
+        own = replace(self, fractions=others.background_fractions or self.fractions)
+        return own.converted(np.asarray(others.background_gy))
 
     def value(self, dose: Distribution) -> float:
-        linear, square = self.coefficients
-        return self.of.value(Distribution(dose.dose_gy * (linear + square * dose.dose_gy), dose.volumes_cc))
+        course_gy = dose.dose_gy - dose.others.background_gy
+        return self.of.value(
+            Distribution(self.converted(course_gy) + self.of_background(dose.others), dose.volumes_cc)
+        )
 
     def is_convex(self, held_down: bool) -> bool:
         return self.is_pursued and self.physical(True).is_convex(held_down)

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rtplugin.metrics.base import DOSE, NUMBER, TYPICAL_GY, Metric, Stated
+from rtplugin.metrics.base import DOSE, NUMBER, TYPICAL_GY, Metric, Span, Stated
 from rtplugin.metrics.dose import Distribution, DoseRows
 from rtplugin.metrics.dose_volume import PercentAtDose
 from rtplugin.metrics.statistics import Geud
@@ -88,6 +88,31 @@ class SquaredOverdose(SquaredDeviation):
 
 class SquaredUnderdose(SquaredDeviation):
     kind, spelling, form = "squared_underdose", rf"squnder ?\( ?{DOSE} ?\)", "SqUnder({:g}Gy)"
+    free_gy = 0, np.inf
+
+
+class ReferenceDeviation(SquaredDeviation):
+    """From the protocol's `reference` dose, point by point."""
+
+    kind, spelling, form = "reference_deviation", r"sqdev ?\( ?reference ?\)", "SqDev(reference)"
+
+    def value(self, dose: Distribution) -> float:
+        return dose.mean_of(self.penalties(dose.dose_gy - dose.others.reference_gy))
+
+    def span(self, dose: Distribution) -> Span:
+        return Span(0.0, np.inf) if dose.unknown_cc else super().span(dose)
+
+    def stated(self, rows: DoseRows, sign: int, weight: float, typical_gy: float = TYPICAL_GY) -> Stated:
+        return super().stated(rows.with_fixed(rows.fixed_gy - rows.others.reference_gy), sign, weight)
+
+
+class ReferenceOverdose(ReferenceDeviation):
+    kind, spelling, form = "reference_overdose", r"sqover ?\( ?reference ?\)", "SqOver(reference)"
+    free_gy = -np.inf, 0
+
+
+class ReferenceUnderdose(ReferenceDeviation):
+    kind, spelling, form = "reference_underdose", r"squnder ?\( ?reference ?\)", "SqUnder(reference)"
     free_gy = 0, np.inf
 
 

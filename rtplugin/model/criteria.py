@@ -8,6 +8,7 @@ from typing import Generic, Self, TypeVar
 from rtplugin.metrics.base import Metric, Stated
 from rtplugin.metrics.complexity import positive_gradients
 from rtplugin.metrics.dose import DoseRows
+from rtplugin.metrics.equivalent import Equivalent
 from rtplugin.metrics.fluence import roughness
 from rtplugin.metrics.statistics import Max, Min
 from rtplugin.model.regions import Region
@@ -53,18 +54,35 @@ class Cost(OnRows[Objective]):
         return self.metric.stated(self.rows, self.sign, self.weight)
 
 
+@dataclass(frozen=True, eq=False)
 class Constraint(OnRows[Criterion]):
+    def __post_init__(self) -> None:
+        """Courses add up in EQD2 or BED. An offset makes each point meet the level when their sum does."""
+        typed, others = self.asked.typed, self.rows.others
+        if typed and others.has_background and isinstance(metric := typed.metric, Equivalent):
+            level_gy = typed.bound if metric.unit == "Gy" else metric.of.parameter
+            used_gy = metric.physical_gy(level_gy) - metric.physical_gy(
+                level_gy - metric.of_background(others)
+            )
+            object.__setattr__(
+                self, "rows", self.rows.with_fixed(0.0 if metric.of.kind == "mean" else used_gy)
+            )
+
     @property
     def bound(self) -> float:
         return self.asked.bound
 
     def asking(self, asked: Criterion) -> Self:
-        return replace(self, asked=asked)  # type: ignore[arg-type]
+        return replace(self, asked=asked)
 
     @property
     def typed(self) -> "Constraint":
         """What a verdict is on. In EQD2 or BED, methods are given its like in physical dose."""
-        return Constraint(self.structure, self.asked.typed or self.asked, self.rows)
+        if not self.asked.typed:
+            return Constraint(self.structure, self.asked, self.rows)
+        return Constraint(
+            self.structure, self.asked.typed, self.rows.with_fixed(self.rows.others.background_gy)
+        )
 
     @property
     def physical_unit(self) -> str:

@@ -5,10 +5,11 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from rtplugin.metrics.dose import DoseRows
+from rtplugin.metrics.dose import NO_OTHERS, DoseRows, OtherDoses
 from rtplugin_converters.case import Influence, Lookup, Scattered
 from rtplugin_converters.geometry import Floats, Integers
 from rtplugin_converters.memory import require_memory
@@ -26,7 +27,9 @@ class PlanningModel:
     influence: Influence
     threads: int = 1
     is_ordered: bool = False  # whether neighbours in space are neighbours in the matrix already
-    offset_gy: Floats | None = None  # a constant that is added to the dose in each row of the matrix
+    offset_gy: Floats | None = None  # the correction, which is added to the dose in each row of the matrix
+    others: OtherDoses = NO_OTHERS
+    is_partial: NDArray[np.bool_] | None = None  # the rows that the background does not reach
     _shared: dict[str, Any] = field(default_factory=dict, repr=False)  # with the models of other offsets
     _rows: WeakKeyDictionary[Samples, DoseRows] = field(
         default_factory=WeakKeyDictionary, init=False, repr=False
@@ -58,7 +61,9 @@ class PlanningModel:
         return self._shared["packed"]
 
     def rows(self, samples: Samples) -> DoseRows:
-        sampled = self._shared.setdefault("sampled", WeakKeyDictionary())
+        if self._shared.get("others") is not self.others:
+            self._shared.update(others=self.others, sampled=WeakKeyDictionary())
+        sampled = self._shared["sampled"]
         if samples not in sampled:
             sampled[samples] = self._sampled(samples)
         if samples not in self._rows:
@@ -67,7 +72,7 @@ class PlanningModel:
 
     def offset(self, rows: DoseRows) -> DoseRows:
         """The same points, with this model's constant."""
-        return rows if self.offset_gy is None else rows.with_offset(rows.matrix.operator @ self.voxel_offsets)
+        return rows if self.offset_gy is None else rows.corrected(rows.matrix.operator @ self.voxel_offsets)
 
     def voxels(self, rows: Integers) -> Samples:
         """These rows of the matrix as they are, each of the same weight."""
@@ -91,6 +96,12 @@ class PlanningModel:
         is_reached = np.diff(matrix.operator.indptr) > 0
         order = np.flatnonzero(is_reached)
         order = order[spatial_order(samples.points_mm[order])]
+        if self.others:  # which differ from one point to the next, even where no beamlet reaches
+            order = np.append(order, np.flatnonzero(~is_reached))
+            others = self.others.at(samples.operator[order])
+            return DoseRows(
+                matrix[order], volumes_cc[order], others.background_gy, others.background_gy, others
+            )
         if is_reached.all():
             return DoseRows(matrix[order], volumes_cc[order])
         unreached_cc = volumes_cc[~is_reached].sum()

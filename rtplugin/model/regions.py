@@ -7,11 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from rtplugin.metrics.dose import DoseRows
+from rtplugin.metrics.equivalent import Equivalent
+from rtplugin.metrics.statistics import Mean
 from rtplugin.model.matrix import PlanningModel
 from rtplugin.protocol import Protocol
 from rtplugin.protocol.names import suggest
 from rtplugin.protocol.prescriptions import Prescribed, prescribed
-from rtplugin.protocol.requests import StructureRequest
+from rtplugin.protocol.requests import Criterion, StructureRequest
 from rtplugin.structures.matching import find_structure
 from rtplugin_converters.case import Case, Scattered, Structure
 from rtplugin_converters.errors import InputError
@@ -19,6 +21,8 @@ from rtplugin_converters.geometry import voxel_edges_mm
 from rtplugin_converters.sampling import Samples
 from rtplugin_converters.sampling.rows import sample_rows
 from rtplugin_converters.sampling.scattered import rows_of_others_inside
+
+LEAST_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +68,12 @@ class Region:
         return self.request.asked_gy
 
     @property
+    def course_share(self) -> float:
+        """Of what is asked for, the most that a background leaves to the new course."""
+        least_gy = np.min(self.model.others.at(self.samples.operator).background_gy)
+        return max(1 - float(least_gy) / (self.asked_gy or np.inf), LEAST_SHARE)
+
+    @property
     def is_target(self) -> bool:
         return self.request.is_target
 
@@ -86,7 +96,9 @@ def find_regions(
     for request, structure, excluded in wanted:
         if structure and (region := region_of(structure, excluded, request.physical, model)):
             own = prescribed(request, region.volume_cc, requests, protocol.prescription_gy)
-            regions.append(replace(region, checked=request, prescribed=own))
+            regions.append(
+                replace(region, request=_after_background(region), checked=request, prescribed=own)
+            )
         elif request.optional:
             warnings.append(f'The optional structure "{request.name}" is missing or empty, and is left out.')
         elif structure and not structure.shape.volume_cc:
@@ -100,6 +112,29 @@ def find_regions(
         choice = suggest("", [structure.name for structure in case.structures])
         raise InputError(f"{protocol.source}: the input has none of its structures. {choice}")
     return tuple(regions)
+
+
+def _after_background(region: Region) -> StructureRequest:
+    """A mean in EQD2 or BED is the sum of the courses' means, so the new course gets what is left."""
+
+    def left(criterion: Criterion) -> Criterion:
+        metric = criterion.typed and criterion.typed.metric
+        if not (criterion.typed and isinstance(metric, Equivalent) and isinstance(metric.of, Mean)):
+            return criterion
+        earlier_gy = metric.of_background(region.model.others.at(region.samples.operator))
+        used_gy, enough_gy = (
+            float(np.average(earlier_gy, weights=region.samples.volumes_cc)),
+            criterion.typed.sufficient,
+        )
+        sufficient = enough_gy and metric.physical_gy(enough_gy - used_gy)
+        return replace(
+            criterion, bound=metric.physical_gy(criterion.typed.bound - used_gy), sufficient=sufficient
+        )
+
+    request = region.request
+    if not region.model.others.has_background:
+        return request
+    return replace(request, goals=tuple(map(left, request.goals)), limits=tuple(map(left, request.limits)))
 
 
 def region_of(

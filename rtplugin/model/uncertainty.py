@@ -1,6 +1,6 @@
 """The matrices that may occur, and the worst that they can do to each point."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ from rtplugin.protocol import Protocol
 from rtplugin.protocol.requests import Uncertainty
 from rtplugin_converters.case import Influence, Source
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.factored import Factored
+from rtplugin_converters.factored import Factored, stacked
 from rtplugin_converters.geometry import Floats
 from rtplugin_converters.read import read_case
 from rtplugin_solver.linalg.packed import Packed, Sampled
@@ -27,6 +27,8 @@ class UncertaintySet:
     least: Floats
     most: Floats
     sources: tuple[Source, ...] = ()
+    # Of set-up errors, from weights to the final dose in each. The verdict takes each as a whole.
+    shifted: Sequence[Callable[[Floats], Floats]] = ()
 
     def extremes(self, model: PlanningModel, operator: sparse.csr_array, sign: int) -> list[Sampled]:
         """For each phase, the highest matrix of these samples if `sign` is 1, and the lowest if it is -1."""
@@ -34,11 +36,15 @@ class UncertaintySet:
             return [model.packed.sampled(operator * (1 + sign * self.delta))]
         voxels = np.unique(operator.indices)
         voxels = voxels[spatial_order(model.positions_mm(voxels))]
-        found = [
-            phase.product[voxels] + sign * self.delta * spread.product[voxels].astype(float)
-            for phase, spread in zip(self.phases, self.spreads, strict=True)
-        ]
-        packed, mixes = Packed(sparse.vstack(found, format="csr")), operator[:, voxels]
+        if self.delta:
+            found = [
+                Factored.of(phase.product[voxels] + sign * self.delta * spread.product[voxels].astype(float))
+                for phase, spread in zip(self.phases, self.spreads, strict=True)
+            ]
+        else:
+            found = [Factored(phase.local[voxels], phase.spread) for phase in self.phases]
+        every = stacked(found)
+        packed, mixes = Packed(every.local, spread=every.spread), operator[:, voxels]
         each = sparse.eye_array(len(found), format="csr")
         return [Sampled(sparse.kron(each[[phase]], mixes, "csr"), packed) for phase in range(len(found))]
 
@@ -54,6 +60,11 @@ class UncertaintySet:
     def row_doses(self, x: Floats) -> tuple[Floats, Floats]:
         """The dose in each (phase, row of the matrix), and how far it can be off."""
         return np.array([m @ x for m in self.phases]), self.delta * np.array([m @ x for m in self.spreads])
+
+
+def set_up_errors_mm(shift_mm: float) -> Floats:
+    """Of the patient: along x, y and z, and then against them."""
+    return shift_mm * np.vstack([np.eye(3), -np.eye(3)])
 
 
 def uncertainty_set(protocol: Protocol, wanted: Uncertainty, influence: Influence) -> UncertaintySet:

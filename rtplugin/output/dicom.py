@@ -44,6 +44,7 @@ _GROSS_MM = 20.0  # a wrong isocentre or angle; with no leaves, nothing depends 
 def write_dicom(plan: Plan, assessment: Assessment, folder: Path, export: Export) -> list[str]:
     """Returns where the files differ from the plan."""
     layout = export.layout(plan.case)
+    assessment = _of_course(assessment)
     stored, broken = stored_dose(assessment, layout)
     origin = _input_study(plan.case) or write_study(plan.case, folder / _STUDY)
     status = plan.status.replace("_", " ")
@@ -56,7 +57,7 @@ def write_dicom(plan: Plan, assessment: Assessment, folder: Path, export: Export
         comment = f"Ideal fluence: {comment}" if plan.is_solved and not plan.delivery.has_arcs else comment
     comment = " ".join([*notes, comment] if plan.is_solved else [comment, *notes])  # the gravest first
     beams, beam_warnings = _beams(plan)
-    boluses = _boluses(plan, assessment)
+    boluses = _boluses(plan, plan.assessment or assessment)
     beam_warnings += [
         f'The bolus "{each.name}" is in the dose, but the RTPLAN cannot cite it, as no RTSTRUCT holds it.'
         for each in boluses
@@ -87,22 +88,38 @@ def write_dicom(plan: Plan, assessment: Assessment, folder: Path, export: Export
     return [*layout.notes(assessment.dose.grid), *redrawn, *other_points, *broken, *beam_warnings]
 
 
-def write_computed_dose(computed: Evaluation, folder: Path) -> list[str]:
-    """The RTDOSE of an RTPLAN in the input. Returns where it differs from the evaluation."""
-    assessment, calculation, layout = computed.assessment, computed.calculation, DoseLayout()
-    assert assessment and calculation
+def write_given_dose(given: Evaluation, folder: Path) -> list[str]:
+    """A dose that no file holds yet. Returns where the RTDOSE differs from the evaluation."""
+    assert given.assessment
+    assessment, layout, case = _of_course(given.assessment), DoseLayout(), given.case
     stored, broken = stored_dose(assessment, layout)
-    beam = "a generic research beam" if calculation.is_generic else f"the machine {calculation.machine}"
+    if calculation := given.calculation:
+        beam = "a generic research beam" if calculation.is_generic else f"the machine {calculation.machine}"
+        origin = case.dicom or replace(calculation.plan.origin, structure_set_uid=None)
+        plan_uid, comment = calculation.plan.uid, f"Recomputed with {beam}."
+    else:  # an RTDOSE must cite a plan
+        origin, comment = _input_study(case) or write_study(case, folder / _STUDY), "A given dose."
+        plan_uid = write_rtplan(origin, folder / "rtplan.dcm", fractions=given.fractions, description=comment)
     write_rtdose(
         assessment.dose,
-        computed.case.dicom or replace(calculation.plan.origin, structure_set_uid=None),
+        origin,
         folder / "rtdose.dcm",
-        plan_uid=calculation.plan.uid,
-        comment=f"Recomputed with {beam}.",
+        plan_uid=plan_uid,
+        comment=comment,
         histograms=histograms_of(assessment),
         stored=stored,
+        is_effective=case.dose_is_effective and given.fluence is None,
     )
     return [*layout.notes(assessment.dose.grid), *broken]
+
+
+def _of_course(assessment: Assessment) -> Assessment:
+    """The files hold the new course alone, so they have none of the sum's histograms or prescription."""
+    return (
+        Assessment(assessment.course, (), (), (), assessment.interpolated)
+        if assessment.course
+        else assessment
+    )
 
 
 def _beams(plan: Plan) -> tuple[list[TreatmentBeam], list[str]]:

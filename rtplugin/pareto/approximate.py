@@ -49,6 +49,7 @@ def pareto_surface(
     Raises `InputError` for bad input, and if the limits leave no plan.
     """
     asked = trade_off(as_protocol(protocol))
+    asked.refuse(("background", "reference", "normalize"), "a Pareto surface")
     if not (isinstance(plans, Integral | None) and isinstance(error, Real | None)):
         raise TypeError("plans must be a whole number, and error a number.")
     if error is not None and not 0 < error < 1:

@@ -1,28 +1,31 @@
-"""The page on which to slide over a surface: every plan's dose at every sample point, and on some planes."""
+"""The page on which to slide over a surface: every plan's dose at every sample point, and on the grid."""
 
-from base64 import b64encode
 from collections.abc import Sequence
 from importlib.resources import files
 
 import numpy as np
-from matplotlib import colormaps
 
-from rtplugin.evaluation.assess import assess
+from rtplugin.evaluation.assess import HOT_MARGIN, LEAST_COLD_CC, RUNAWAY, assess, cold_floor_gy
 from rtplugin.evaluation.assessment import Assessment
 from rtplugin.methods.task import Task
 from rtplugin.metrics.base import Metric
 from rtplugin.metrics.equivalent import Equivalent
 from rtplugin.metrics.penalties import PointwisePenalty
 from rtplugin.pareto.sandwich import Sandwich
-from rtplugin.report.charts.look import Json
-from rtplugin.report.charts.viewer import covering, ct_images, outlines
+from rtplugin.report.charts.dvh import dvh_frame
+from rtplugin.report.charts.look import Json, chart_data, literal, stroke
 from rtplugin.report.colours import line_styles
-from rtplugin.report.figures.scene import WASH_COLOURS, WASH_FROM_PERCENT, WASH_OPACITY, scene_of
-from rtplugin.report.html import render
-from rtplugin_converters.geometry import Floats, voxel_edges_mm
+from rtplugin.report.content import Cell
+from rtplugin.report.html import live_scripts, render
+from rtplugin.report.scene import scene_of
+from rtplugin.report.viewer.planes import packed, planes_data
+from rtplugin_converters.geometry import Floats
 
 STEPS = 2**16 - 1  # between no dose and the highest in any plan
-TABLE_POINTS, MOST_PLANES, MOST_DOSE_POINTS = 4097, 15, 128
+TABLE_POINTS, DVH_PX = 4097, 190
+MOST_VALUES = (
+    3_500_000  # of all plans at all points. Beyond that, large structures with no criterion are thinned.
+)
 
 
 def render_page(
@@ -42,7 +45,7 @@ def render_page(
             own["equivalent"] = linear, square = metric.coefficients
             metric, levels_gy = metric.of, levels_gy * (linear + square * levels_gy)
         if isinstance(metric, PointwisePenalty):
-            return own | {"kind": "pointwise", "table": _packed(metric.penalties(levels_gy), "<f8")}
+            return own | {"kind": "pointwise", "table": packed(metric.penalties(levels_gy), "<f8")}
         return own | {"kind": metric.kind, "parameter": metric.parameter}
 
     objectives = [
@@ -55,71 +58,66 @@ def render_page(
         | ({"kind": "unknown"} if check.span or not check.decided else {})
         for check in (*middle.goals, *middle.limits)
     ]
-    structures = [
+    floors_gy = {region.label: cold_floor_gy(region.checked or region.request) for region in task.regions}
+    judged = {each["structure"] for each in (*objectives, *checks)}
+    counts = [len(entry.distribution.dose_gy) for entry in middle.structures]
+    most = MOST_VALUES // len(plans) // len(counts) if len(plans) * sum(counts) > MOST_VALUES else max(counts)
+    structures = []
+    for index, entry in enumerate(middle.structures):
+        volumes_cc = entry.distribution.volumes_cc
+        kept = np.arange(counts[index])
+        if counts[index] > most and index not in judged and not entry.target:
+            kept = np.random.default_rng(0).choice(kept, most, p=volumes_cc / volumes_cc.sum())
+            volumes_cc = np.full(most, volumes_cc.sum() / most)
+        structures.append(
+            {
+                "label": entry.curve_label,
+                "colour": styles[entry.label].colour,
+                "dashed": styles[entry.label].dashed,
+                "isTarget": entry.target,
+                "floorGy": floors_gy.get(entry.label, 0.0),
+                "volumes": packed(volumes_cc, "<f4"),
+                "doses": [
+                    _steps(plan.structures[index].distribution.dose_gy[kept], top_gy) for plan in plans
+                ],
+            }
+        )
+    traces = [
         {
-            "label": entry.curve_label,
-            "colour": styles[entry.label].colour,
-            "dashed": styles[entry.label].dashed,
-            "volumes": _packed(entry.distribution.volumes_cc, "<f4"),
-            "doses": [_steps(plan.structures[index].distribution.dose_gy, top_gy) for plan in plans],
+            "meta": [index],
+            "mode": "lines",
+            "name": literal(entry.curve_label),
+            "line": stroke(styles[entry.label], 2),
         }
+        | {"hovertemplate": "<b>%{fullData.name}</b><br>%{y:.1f} % at or above %{x:.2f} Gy<extra></extra>"}
         for index, entry in enumerate(middle.structures)
     ]
+    switches = [Cell(entry.curve_label, style=styles[entry.label]) for entry in middle.structures]
+    asked_gy = max(region.asked_gy for region in task.regions)
+    middle_gy = max(entry.distribution.max_gy for entry in middle.structures)
     data = {
         "points": ((sandwich.values - sandwich.best) / sandwich.ranges).tolist(),
         "stepGy": top_gy / STEPS,
         "objectives": objectives,
         "checks": checks,
         "structures": structures,
-        "view": _view(task, plans, middle),
+        "faults": {"hot": 1 + HOT_MARGIN, "runawayGy": RUNAWAY * asked_gy, "coldCc": LEAST_COLD_CC},
     }
-    script = files("rtplugin.pareto").joinpath("page.js").read_text(encoding="utf-8")
-    facts = {"data": data, "error_bound": error_bound, "warnings": warnings}
-    return render("rtplugin.pareto", "page.html.jinja", [script], **facts)
-
-
-def _view(task: Task, plans: Sequence[Assessment], middle: Assessment) -> Json:
-    """Some of the dose grid's own axial planes, one of them through the target."""
-    scene, grid = scene_of(middle, task.case), middle.dose.grid
-    columns, rows, planes = (covering(grid.axes_xyz[i], scene.box_mm[:, i]) for i in range(3))
-    columns, rows = (
-        slice(s.start, s.stop, -((s.start - s.stop) // MOST_DOSE_POINTS)) for s in (columns, rows)
-    )
-    centre = int(np.abs(grid.z_mm - scene.centre_mm[2]).argmin())
-    step = -((planes.start - planes.stop) // MOST_PLANES)
-    shown = np.union1d([centre], [k for k in range(planes.start, planes.stop) if (k - centre) % step == 0])
-    shown, ct = shown.astype(int), scene.ct
-    z_mm, top_gy = grid.z_mm[shown], max(float(plan.dose.values_zyx.max()) for plan in plans) or 1.0
-    images: list[Json | None] = [None] * len(shown)
-    if ct:
-        images = list(ct_images(ct, np.abs(ct.grid.z_mm - z_mm[:, None]).argmin(axis=1), scene.box_mm))
-    lines = {middle.structures.index(entry): outlines(slabs, z_mm) for entry, slabs in scene.anatomy.items()}
-    x_mm, y_mm = voxel_edges_mm(grid.x_mm[columns]), voxel_edges_mm(grid.y_mm[rows])
-    return {
-        "box": scene.box_mm[:, :2].ravel().tolist(),
-        "doseBox": [x_mm[0], y_mm[0], x_mm[-1], y_mm[-1]],
-        "columns": len(x_mm) - 1,
-        "stepGy": top_gy / STEPS,
-        "colours": colormaps[WASH_COLOURS](np.arange(256), alpha=WASH_OPACITY, bytes=True).ravel().tolist(),
-        "washFrom": WASH_FROM_PERCENT / 100,
-        "first": shown.tolist().index(centre),
-        "planes": [
-            {
-                "z": z,
-                "image": image,
-                "doses": [
-                    _steps(plan.dose.values_zyx[plane, rows, columns].astype(float), top_gy) for plan in plans
-                ],
-                "lines": {index: line for index, each in lines.items() if (line := next(each))},
-            }
-            for plane, z, image in zip(shown, z_mm.tolist(), images, strict=True)
-        ],
+    facts = {
+        "chart": chart_data(traces, dvh_frame(min(top_gy, 1.3 * middle_gy), DVH_PX), switches),
+        "planes": planes_data(scene_of(middle, task.case), [("Dose", [plan.dose for plan in plans])]),
+        "error_bound": error_bound,
+        "warnings": warnings,
     }
+    scripts = [
+        *live_scripts(),
+        *(
+            files("rtplugin.pareto").joinpath(name).read_text(encoding="utf-8")
+            for name in ("mixes.js", "page.js")
+        ),
+    ]
+    return render("rtplugin.pareto", "page.html.jinja", scripts, data=data, **facts)
 
 
 def _steps(dose_gy: Floats, top_gy: float) -> str:
-    return _packed(np.rint(dose_gy.clip(0, top_gy) * (STEPS / top_gy)), "<u2")
-
-
-def _packed(values: Floats, dtype: str) -> str:
-    return b64encode(values.astype(dtype).tobytes()).decode()
+    return packed(np.rint(dose_gy.clip(0, top_gy) * (STEPS / top_gy)), "<u2")

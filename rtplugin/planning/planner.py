@@ -15,6 +15,7 @@ from rtplugin.methods.correction import Correction, corrected
 from rtplugin.methods.explanation import explain
 from rtplugin.methods.task import Outcome, Task
 from rtplugin.methods.terms import judged, term_values, worse_than_stored
+from rtplugin.planning.normalise import normalised
 from rtplugin.planning.preparation import Preparation, StructureMatrix, settings_of
 from rtplugin.planning.warm_start import Earlier, earlier_weights
 from rtplugin.protocol import Protocol, ProtocolLike, as_protocol
@@ -76,6 +77,8 @@ class Planner:
         if (solution := outcome.solution).feasible:
             estimate = outcome.restart or solution.estimate or Estimate(solution.x)
             self._last = _Start(ref(task.influence), estimate, solution.x, correction)
+        if not linac:
+            task, outcome, _ = normalised(task, outcome, None)
         plan = _plan(task, outcome, is_stored=not task.protocol.structures)
         if linac and solution.feasible:
             plan = _delivered(plan, linac, task, outcome)
@@ -163,6 +166,8 @@ def _plan(task: Task, outcome: Outcome, is_stored: bool) -> Plan:
 
 def _delivered(ideal: Plan, linac: Linac, ideal_task: Task, ideal_outcome: Outcome) -> Plan:
     task, outcome, delivery = linac.delivered(ideal_task, ideal_outcome)
+    if delivery:
+        task, outcome, delivery = normalised(task, outcome, delivery)
     x, is_stored = outcome.solution.x, not task.protocol.structures
     if delivery is None:
         return replace(ideal, status=outcome.solution.status, explanation=outcome.remark)
@@ -183,6 +188,7 @@ def _delivered(ideal: Plan, linac: Linac, ideal_task: Task, ideal_outcome: Outco
         ),
         gap=None if delivery.has_arcs else ideal.gap,
         wishlist=outcome.wishlist,
+        details=outcome.details,
         delivery=delivery,
         ideal=ideal,
     )

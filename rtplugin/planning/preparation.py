@@ -1,6 +1,7 @@
 """From a case and a protocol, or the problem stored in the case, to a method's task."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from rtplugin.dose_engine.geometry import Geometry, set_up
+from rtplugin.dose_engine.grid import BEAMLET_MM
 from rtplugin.methods.goals.safeguards import dose_ceilings
 from rtplugin.methods.log import Log
 from rtplugin.methods.start import least_squares_start
@@ -29,7 +31,8 @@ from rtplugin.model.stored import (
     stored_criteria,
     with_goals_as_limits,
 )
-from rtplugin.model.uncertainty import uncertainty_set
+from rtplugin.model.uncertainty import UncertaintySet, set_up_errors_mm, uncertainty_set
+from rtplugin.planning.other_doses import with_other_doses
 from rtplugin.protocol import Protocol
 from rtplugin.protocol.names import find_name
 from rtplugin.protocol.requests import BeamSetup
@@ -45,6 +48,7 @@ from rtplugin_converters.stored import StoredProblem
 from rtplugin_solver.settings import Settings
 from rtplugin_solver.solve import ProgressCallback
 
+DOSE_NOT_USED = "The dose in the input is not used. To plan on top of it, name it as the `background`."
 GENERIC_BEAM = "The dose is that of a generic research beam, not of a commissioned machine."
 
 
@@ -81,7 +85,12 @@ class Preparation:
         protocol = protocol or Protocol(f"the problem stored in {inputs}", "", "weighted", ())
         fractions = fractions_of(case, influence, protocol, warnings)
         repeats, columns = influence.repeats(fractions), influence.factors.shape[1]
-        regions = regions_of(self._with_derived(protocol), model, protocol, warnings)
+        outlined = self._with_derived(protocol)
+        model, sources = with_other_doses(model, outlined, protocol, warnings)
+        case = replace(case, sources=(*case.sources, *sources))
+        if case.dose and not sources:
+            warnings.append(DOSE_NOT_USED)
+        regions = regions_of(outlined, model, protocol, warnings)
         given, goals = self._stored_criteria(stored, model, protocol) if stored else ([], [])
         criteria = [
             *given,
@@ -100,7 +109,7 @@ class Preparation:
                 _ = region.rows  # the clock starts with the model in memory
 
         wanted = protocol.uncertainty
-        uncertainty = uncertainty_set(protocol, wanted, influence) if wanted else None
+        uncertainty = self.uncertainty(protocol, case, regions, settings.threads)
         if uncertainty:
             case = replace(case, sources=(*case.sources, *uncertainty.sources))
         if influence.scenarios and not stored and not (wanted and wanted.scenarios):
@@ -119,6 +128,27 @@ class Preparation:
             criteria += dose_ceilings(model, regions, warnings)
         parts = case, protocol, model, regions, criteria, fractions, repeats, settings
         return Task(*parts, Log(progress, warnings), uncertainty, goals, start)
+
+    def uncertainty(
+        self, protocol: Protocol, case: Case, regions: Sequence[Region], threads: int
+    ) -> UncertaintySet | None:
+        """`case` is irradiated. Set-up errors get rows only for the goals of these regions."""
+        assert case.influence
+        if not (wanted := protocol.uncertainty) or not wanted.shift_mm:
+            return uncertainty_set(protocol, wanted, case.influence) if wanted else None
+        if self.case.influence or not self.geometry:
+            raise InputError(
+                f"{protocol.source}: `shift_mm` needs the dose of [beams], and cannot move the matrix in "
+                f"{named_inputs(case)}. Leave that out, or give its scenarios."
+            )
+        read = [np.empty(0, int), *(r.samples.operator.indices for r in regions if r.request.goals)]
+        voxels = np.unique(np.concatenate(read))
+        moved = [
+            self.geometry.shifted(case.beams, mm, voxels, threads) for mm in set_up_errors_mm(wanted.shift_mm)
+        ]
+        phases = [case.influence.factors, *(each.factors for each in moved)]
+        bounds = np.zeros(len(phases)), np.ones(len(phases))
+        return UncertaintySet(phases, phases, 0.0, *bounds, shifted=[each.dose for each in moved])
 
     def structure_matrix(
         self, name: str, protocol: Protocol | None, last: tuple[object, Floats] | None
@@ -169,6 +199,15 @@ class Preparation:
         """The case with its own matrix, or else with that of the protocol's beams, and warnings."""
         case, warnings = self.case, list[str]()
         setup = protocol.beams if protocol and not case.influence else None
+        if (
+            setup and protocol and protocol.uncertainty and setup.margin_mm is None
+        ):  # to reach a shifted target
+            shift_mm = protocol.uncertainty.shift_mm
+            setup = (
+                replace(setup, margin_mm=max(setup.beamlet_mm or 0, BEAMLET_MM) + shift_mm)
+                if shift_mm
+                else setup
+            )
         key = protocol and setup and (setup, protocol.machine, _anatomy(protocol), _irradiation(protocol))
         if self._matrix is None or self._matrix[0] != key:
             self._matrix = None  # two matrices may not fit

@@ -21,15 +21,16 @@ from rtplugin.machine.beam import BeamModel
 from rtplugin.machine.machine import Machine, load_machine
 from rtplugin.model.matrix import PlanningModel
 from rtplugin.model.regions import find_regions
+from rtplugin.model.uncertainty import set_up_errors_mm
 from rtplugin.planning.bolus import by_bolus
-from rtplugin.planning.given_dose import evaluate
+from rtplugin.planning.given_dose import judged
 from rtplugin.planning.preparation import GENERIC_BEAM, require_case, settings_of
 from rtplugin.protocol import Protocol, ProtocolLike, as_protocol
 from rtplugin.protocol.dose_settings import read_dose_settings
 from rtplugin.protocol.messages import blaming
 from rtplugin.protocol.names import name_key
 from rtplugin.protocol.requests import BeamSetup
-from rtplugin.protocol.schema import MACHINES, BeamsTable
+from rtplugin.protocol.schema import MACHINES, MOST_SHIFT_MM, BeamsTable
 from rtplugin_converters.case import Case, Influence, Structure
 from rtplugin_converters.dicom.dose import NOT_USED
 from rtplugin_converters.dicom.plan import RtPlan, plan_of
@@ -50,16 +51,24 @@ def compute_dose(
     *,
     machine: str | PathLike[str] | None = None,
     grid_mm: float | None = None,
+    shift_mm: float | None = None,
     threads: int | None = None,
 ) -> Evaluation:
     """Compute the dose of the case's RTPLAN over the whole course, and judge it as `evaluate` does.
 
     The protocol gives densities, goals, and the keys of `[beams]` that shape the dose. `machine`, a name or a
-    file, and `grid_mm` take the place of its own.
+    file, and `grid_mm` take the place of its own. With `shift_mm`, goals are judged in the worst of six
+    set-up errors too: along each axis, both ways.
     """
     require_case(case)
     threads, notes = settings_of(0.5, None, threads).threads, list[str]()
     criteria, options = None if protocol is None else as_protocol(protocol), _options(machine, grid_mm)
+    if not isinstance(shift_mm, Real | None):
+        raise TypeError("shift_mm must be a number.")
+    if shift_mm is None:
+        shift_mm = criteria.uncertainty.shift_mm if criteria and criteria.uncertainty else 0.0
+    if not 0 <= shift_mm <= MOST_SHIFT_MM:
+        raise InputError(f"The shift is {shift_mm:g} mm. Give one from 0 to {MOST_SHIFT_MM}.")
     plan = plan_of(case, notes)
     notes += plan.schedule.notes
     rules = _rules(case, plan, criteria, notes)
@@ -84,10 +93,15 @@ def compute_dose(
                 raise InputError(f"{plan.name}: {beams[number].name} {fault}")
         treatments.append((Treatment(met.cone(threads), linac, patient.position), numbers))
     course = [_scaled(beam, calibration * count) for beam, count in zip(beams, fractions, strict=True)]
-    dose_gy = sum(
-        treatment.dose([course[n] for n in numbers], [models[n] for n in numbers])
-        for treatment, numbers in treatments
-    )
+
+    def dose_at(error_mm: Floats) -> Floats:
+        moved = [replace(b, isocentre_mm=tuple((b.isocentre_mm - error_mm).tolist())) for b in course]
+        return np.sum(
+            [own.dose([moved[n] for n in each], [models[n] for n in each]) for own, each in treatments],
+            axis=0,
+        )
+
+    dose_gy, shifted_gy = dose_at(np.zeros(3)), [dose_at(mm) for mm in set_up_errors_mm(shift_mm) if shift_mm]
 
     is_generic = linac.generic or setup.kernel == "exponential"
     warnings = [each for each in case.warnings if not each.startswith(NOT_USED)]
@@ -99,8 +113,8 @@ def compute_dose(
         fractions=fractions[0] if plan.schedule.groups == 1 else None,
         warnings=(*warnings, *([GENERIC_BEAM] if is_generic else []), *notes),
     )
-    calculation = Calculation(plan, linac.name, is_generic)
-    return replace(evaluate(computed, protocol=criteria), calculation=calculation)
+    calculation = Calculation(plan, linac.name, is_generic, float(shift_mm))
+    return replace(judged(computed, None, criteria, shifted_gy), calculation=calculation, is_in_case=False)
 
 
 def _options(machine: str | PathLike[str] | None, grid_mm: float | None) -> BeamsTable:

@@ -79,6 +79,17 @@ def parse_goal(
         raise ValueError(f'in "{text:.{LONGEST}}", {error}') from None
 
 
+def parse_normalisation(text: str, prescription_gy: float | None) -> Criterion:
+    """As a lower bound, which the scaled plan just meets."""
+    if len(sides := re.split(r"==?|\N{FULLWIDTH EQUALS SIGN}", text)) != 2 or re.search("[<>≤≥]", text):
+        raise ValueError(f'in "{text:.{LONGEST}}", there must be one equals sign, as in "D95% = 50 Gy"')
+    goal = parse_goal(">=".join(sides), prescription_gy)
+    point = goal.metric.on_histogram(goal.bound, 1.0)
+    if isinstance(goal.metric, Equivalent) or not (goal.metric.is_homogeneous or point) or goal.level <= 0:
+        raise ValueError(f'in "{text}", a plan is scaled to a physical dose above 0: use D, V, Dmean or Dmax')
+    return replace(goal, text=goal.text.replace(">=", "="))
+
+
 def parse_sufficient(goal: Criterion, sufficient: str | float) -> float:
     stricter = _with_bound(goal, sufficient, "sufficient")
     if stricter is None or goal.excess(stricter) > 0:

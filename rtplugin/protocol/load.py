@@ -4,7 +4,7 @@ import re
 import reprlib
 import textwrap
 import tomllib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import count
@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tomli_w
 
+from rtplugin.metrics.penalties import ReferenceDeviation
 from rtplugin.protocol.goals_table import GOALS, holds_goals, parse_goals_table
 from rtplugin.protocol.messages import blaming, toml_fault
 from rtplugin.protocol.methods import GOALS_ALONE, METHODS
@@ -76,6 +77,9 @@ class Protocol:
     prescription_gy: float | None = None  # for the targets that have none of their own
     delivery: DeliverySetup | None = None
     machine: str | Path = MACHINES[0]
+    background: Path | None = None  # a dose that was given before; goals and limits apply to the sum
+    background_fractions: int | None = None
+    reference: Path | None = None  # a dose to mimic
 
     @staticmethod
     def from_dict(values: Mapping[str, Any]) -> "Protocol":
@@ -100,6 +104,7 @@ class Protocol:
                 structure["goals"] = [goal if len(goal) > 1 else goal["goal"] for goal in structure["goals"]]
         if table.uncertainty and table.uncertainty.matrix:
             values["uncertainty"]["matrix"] = folder / table.uncertainty.matrix
+        values |= {key: path for key in ("background", "reference") if (path := getattr(self, key))}
         for key in ("beams", "delivery"):
             if isinstance(self.machine, Path) and "machine" in values.get(key, ()):
                 values[key]["machine"] = self.machine
@@ -139,6 +144,12 @@ class Protocol:
     @cached_property
     def _requests(self) -> dict[str, StructureRequest]:
         return {name_key(name): each for each in reversed(self.structures) for name in each.names}
+
+    def refuse(self, keys: Sequence[str], user: str) -> None:
+        """Raises `InputError` if it has one of these keys, which that command cannot honour."""
+        for key in keys:
+            if any(getattr(each, key, None) for each in (self, self.uncertainty, *self.structures)):
+                raise InputError(f"{self.source}: {user} cannot take `{key}`. Remove it, or use `plan`.")
 
     def plannable(self) -> "Protocol":
         """Itself, or an `InputError`. Only to judge a dose by, it need not suit a method or ask for dose."""
@@ -239,7 +250,7 @@ def _parse(given: Typed, source: str, folder: Path) -> Protocol:
         toml = _parse_toml(text, source)
         table = typed = _validated(parse_goals_table(text, warnings) if toml is None else toml)
         if typed.goals_table:
-            path = folder / typed.goals_table.strip().replace("\\", "/")
+            path = _path(folder, typed.goals_table)
             goals = read_typed(path, holds_goals)
             encoding, noticed = encoding or goals.encoding, list(goals.warnings)
             with blaming(path.name, goals.encoding):
@@ -281,10 +292,33 @@ def _validated(keys: dict[str, Any]) -> ProtocolTable:
     return ProtocolTable.model_validate(_plain(keys), context=ProtocolTable.model_fields)
 
 
+def _path(folder: Path, typed: str) -> Path:
+    return folder / typed.strip().replace("\\", "/")
+
+
+def _require_uses(table: ProtocolTable, structures: Sequence[StructureRequest]) -> None:
+    mimics = any(isinstance(metric, ReferenceDeviation) for each in structures for metric in each.metrics)
+    if mimics and not table.reference:
+        raise ValueError(
+            'a metric needs a reference. Put a line such as reference = "dose.nii.gz" at the top'
+        )
+    if table.reference and not mimics:
+        raise ValueError('`reference` has no effect. Add objectives = [{ minimize = "SqDev(reference)" }]')
+    if table.background and not structures:
+        raise ValueError("`background` needs structures with goals or limits. Add them")
+    if table.background_fractions and not table.background:
+        raise ValueError("`background_fractions` has no effect without `background`. Add that")
+    if len(scaled := [each.name for each in structures if each.normalize]) > 1:
+        raise ValueError(
+            f"{scaled[0]} and {scaled[1]} both have `normalize`. A plan has one scale, so keep one"
+        )
+
+
 def _protocol(table: ProtocolTable, folder: Path, text: str, source: str) -> Protocol:
     if not (table.structures or table.method == "wishlist" or table.beams or table.fractions):
         raise ValueError(NO_STRUCTURE)
     structures = tuple(each.parsed(name, table.prescription_gy) for name, each in table.structures.items())
+    _require_uses(table, structures)
     method = table.method or default_method(structures)
     is_by_goals = structures and (method == "wishlist" or (method == "slpm" and not table.method))
     is_the_papers = table.uncertainty or any(goal.penalty for each in structures for goal in each.goals)
@@ -308,6 +342,9 @@ def _protocol(table: ProtocolTable, folder: Path, text: str, source: str) -> Pro
         beams=table.beams.parsed(table.delivery is not None) if table.beams else None,
         delivery=table.delivery.parsed() if table.delivery else None,
         machine=table.machine(folder),
+        background=_path(folder, table.background) if table.background else None,
+        background_fractions=table.background_fractions,
+        reference=_path(folder, table.reference) if table.reference else None,
         prescription_gy=table.prescription_gy if any(each.may_be_target for each in structures) else None,
         _typed=_AsRead(table, folder),
     )

@@ -8,6 +8,7 @@ from rtplugin.metrics.base import Metric
 from rtplugin.metrics.dose_volume import CcAtDose
 from rtplugin.metrics.equivalent import Equivalent
 from rtplugin.metrics.indices import Index
+from rtplugin.metrics.penalties import ReferenceDeviation
 from rtplugin_converters.part import role_of
 
 
@@ -148,6 +149,7 @@ class StructureRequest:
     density: float | str | None = None
     prescription_gy: float | None = None  # a target's own, as typed
     alpha_beta_gy: float | None = None
+    normalize: Criterion | None = None  # the finished plan is scaled to just meet it
     flash_mm: float = 0.0  # how far the fields stay open beyond the skin over it
 
     @property
@@ -175,7 +177,16 @@ class StructureRequest:
 
     @property
     def is_target(self) -> bool:
+        mimics = any(isinstance(each, ReferenceDeviation) and each.draws_up for each in self.metrics)
+        if mimics and (self.prescription_gy or any(role_of(name, None) == "target" for name in self.names)):
+            return True
         return self.asked_gy > 0 or any(not objective.minimise for objective in self.objectives)
+
+    @property
+    def metrics(self) -> list[Metric]:
+        return [each.metric for each in (*self.goals, *self.limits)] + [
+            each.metric for each in self.objectives
+        ]
 
     @property
     def may_be_target(self) -> bool:
@@ -217,6 +228,7 @@ class Uncertainty:
     seed: int = 0
     scenarios: bool = False  # whether the input's other matrices may occur
     probabilities: tuple[tuple[float, float], ...] = ()  # the least and the most for each; by default 0 and 1
+    shift_mm: float = 0.0  # the patient may lie so far off along each axis
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,7 @@ TECHNIQUES = ("sliding_window", "step_and_shoot", "vmat")
 IDEAL_BEAM_DEG, FEWEST_IDEAL_BEAMS, SHORTEST_ARC_DEG, MOST_ARCS = 40, 3, 20, 8
 ARC_COLLIMATORS_DEG = (10, 350, 20, 340, 30, 330, 40, 320)  # so that the leaves' sides leak in no one plane
 MACHINES = ("millennium120", "hd120", "agility")
+MOST_SHIFT_MM = 30
 DEFAULT = BeamSetup()
 
 
@@ -205,12 +206,14 @@ class UncertaintyTable(Table):
     gamma: Annotated[float, Field(gt=0, le=1)] = 1.0
     seed: Annotated[int, Field(ge=0)] = 0
     scenarios: bool = False
+    shift_mm: Annotated[float, Field(ge=0, le=MOST_SHIFT_MM)] = 0.0
     probabilities: list[Share] = []
     spread: Annotated[list[Share], BeforeValidator(lambda v: v if isinstance(v, list) else [v])] = [0.0]
 
     def parsed(self, folder: Path) -> Uncertainty:
         matrix, bounds = folder / self.matrix if self.matrix else None, self._bounds()
-        return Uncertainty(self.delta, matrix, self.gamma, self.seed, self.scenarios or bool(bounds), bounds)
+        has_phases = self.scenarios or bool(bounds)
+        return Uncertainty(self.delta, matrix, self.gamma, self.seed, has_phases, bounds, self.shift_mm)
 
     def _bounds(self) -> tuple[tuple[float, float], ...]:
         spreads = self.spread * len(self.probabilities) if len(self.spread) == 1 else self.spread
@@ -224,8 +227,12 @@ class UncertaintyTable(Table):
         for key, needed in NEEDS.items():
             if key in typed and not (needed in typed and getattr(self, needed)):
                 raise ValueError(f"`{key}` has no effect without `{needed}`. Add that")
-        if not (self.delta or self.scenarios or self.probabilities):
-            raise ValueError("nothing is uncertain. Set `delta`, `scenarios = true` or `probabilities`")
+        if self.shift_mm and (self.delta or self.scenarios or self.probabilities):
+            raise ValueError("`shift_mm` makes scenarios of its own. Remove the other keys")
+        if not (self.delta or self.scenarios or self.probabilities or self.shift_mm):
+            raise ValueError(
+                "nothing is uncertain. Set `shift_mm`, `delta`, `scenarios = true` or `probabilities`"
+            )
         if self.probabilities and "scenarios" in typed and not self.scenarios:
             raise ValueError("`probabilities` are those of the scenarios. Remove `scenarios = false`")
         if self.matrix == "":
@@ -264,6 +271,9 @@ class ProtocolTable(Table):
     fractions: Count | None = None
     prescription_gy: Prescribed | None = None
     goals_table: Annotated[FilePath, Field(min_length=1)] | None = None
+    background: Annotated[FilePath, Field(min_length=1)] | None = None
+    background_fractions: Count | None = None
+    reference: Annotated[FilePath, Field(min_length=1)] | None = None
     voxel_sum: bool = False
     fluence: FluenceTable = FluenceTable.model_construct()
     solver: Annotated[str, one_of("solver", ("interior_point", "simplex"))] = "interior_point"
@@ -307,7 +317,10 @@ class ProtocolTable(Table):
 
     def idle_prescriptions(self, requests: Sequence[StructureRequest]) -> list[str]:
         """The structures whose `prescription_gy` nothing refers to, with "" for the one at the top."""
-        is_used = [r.may_be_target or any(c.prescription_gy for c in (*r.goals, *r.limits)) for r in requests]
+        is_used = [
+            r.may_be_target or any(c and c.prescription_gy for c in (*r.goals, *r.limits, r.normalize))
+            for r in requests
+        ]
         scopes: list[tuple[str, ProtocolTable | StructureTable, bool]]
         scopes = [
             ("", self, any(is_used)),

@@ -8,7 +8,13 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, mod
 
 from rtplugin.metrics.equivalent import checked_alpha_beta
 from rtplugin.metrics.indices import IsodoseIndex
-from rtplugin.protocol.criteria import parse_goal, parse_objective, parse_sufficient, parse_variation
+from rtplugin.protocol.criteria import (
+    parse_goal,
+    parse_normalisation,
+    parse_objective,
+    parse_sufficient,
+    parse_variation,
+)
 from rtplugin.protocol.names import name_key
 from rtplugin.protocol.requests import Criterion, Objective, Prescription, Recipe, StructureRequest
 from rtplugin.protocol.table import Name, NotNegative, Positive, Prescribed, Table, at
@@ -199,6 +205,7 @@ class StructureTable(RecipeTable):
     density: Annotated[float | str, BeforeValidator(_density)] | None = None
     alpha_beta_gy: Annotated[float, AfterValidator(checked_alpha_beta)] | None = None
     flash_mm: Annotated[float, Field(ge=0, le=50)] = 0.0
+    normalize: CriterionText | None = None
 
     @classmethod
     def remedy(cls, key: str, value: object) -> str:
@@ -214,6 +221,10 @@ class StructureTable(RecipeTable):
             limits = tuple(parse_goal(limit, prescription_gy, self.alpha_beta_gy) for limit in self.limits)
         with at(f"structures.{name}.goals"):
             goals = tuple(goal.parsed(prescription_gy, self.alpha_beta_gy) for goal in self.goals)
+        with at(f"structures.{name}.normalize"):
+            normalize = (
+                None if self.normalize is None else parse_normalisation(self.normalize, prescription_gy)
+            )
         aliases = {name_key(alias): alias for alias in self.aliases if name_key(alias) != name_key(name)}
         request = StructureRequest(
             name=name.strip(),
@@ -230,6 +241,7 @@ class StructureTable(RecipeTable):
             prescription_gy=self.prescription_gy,
             alpha_beta_gy=self.alpha_beta_gy,
             flash_mm=self.flash_mm,
+            normalize=normalize,
         )
         if self.flash_mm and not request.is_target:
             raise ValueError(f"`flash_mm` is for a target, and nothing asks for dose in {name}. Move it")

@@ -94,6 +94,12 @@ def _unsolvable(table: ProtocolTable, method: Method, structures: Requests) -> I
             yield f'`{method.name}` cannot pursue the goal "{goal.text}", which is not convex. Remove it.'
         if table.uncertainty or goal.penalty:
             yield f'"{goal.text}" takes no penalty or uncertainty. Use Dmean, Dmin, Dmax, D, V, MOH or MOC.'
+    is_ranked = method.name == "wishlist" or (
+        method.name == "slpm" and not (table.method or table.uncertainty)
+    )
+    if table.background and (method.name == "elastic" or (method.pursues == "goals" and not is_ranked)):
+        for each in (c for s in structures for c in (*s.goals, *s.limits) if c.typed):
+            yield f'`{method.name}` cannot add a background to "{each.text}". Give it in physical dose.'
     metrics = [each.metric for s in structures for each in (*s.limits, *goals)]
     metrics += [objective.metric for s in structures for objective in s.objectives]
     is_curved = table.fluence.smoothness or table.fluence.max_roughness or not method.is_linear

@@ -1,7 +1,7 @@
 """One style per structure, the same in every table and picture."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import cycle
 
 import numpy as np
@@ -26,12 +26,16 @@ def line_styles(entries: Sequence[StructureDose]) -> dict[str, LineStyle]:
             colour = to_hex(tuple(rgb * _LIGHTEST / max(rgb @ _LUMA, _LIGHTEST)))
             if _is_new(colour, colours.values()):
                 colours[entry.structure.name] = colour
-    palette = [*_PALETTE, *(to_hex(colormaps["tab20b"](index * 7 % 20)) for index in range(20))]
-    spare = cycle([colour for colour in palette if _is_new(colour, colours.values())] or palette)
+    spare = spare_colours(list(colours.values()))
     for entry in sorted(entries, key=lambda entry: not entry.target):
         if entry.structure.name not in colours:
             colours[entry.structure.name] = next(spare)
     return {entry.label: LineStyle(colours[entry.structure.name], not entry.whole) for entry in entries}
+
+
+def spare_colours(taken: Sequence[str]) -> Iterator[str]:
+    palette = [*_PALETTE, *(to_hex(colormaps["tab20b"](index * 7 % 20)) for index in range(20))]
+    return cycle([colour for colour in palette if _is_new(colour, taken)] or palette)
 
 
 def _is_new(colour: str, taken: Iterable[str]) -> bool:

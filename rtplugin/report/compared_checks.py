@@ -1,40 +1,44 @@
 """Every goal and limit of several stored plans, with what each plan reached."""
 
+import math
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from string import ascii_uppercase
 from typing import Literal
 
+from rtplugin.evaluation.assess import is_met
+from rtplugin.evaluation.dvh import levels_past
 from rtplugin.metrics.base import Metric, Span
 from rtplugin.metrics.equivalent import Equivalent
-from rtplugin.metrics.indices import Index
+from rtplugin.metrics.indices import Homogeneity, Index
+from rtplugin.metrics.penalties import ReferenceDeviation
 from rtplugin.protocol.criteria import parse_goal
 from rtplugin.protocol.requests import Criterion
 from rtplugin.report.checks import bounds
+from rtplugin.report.compared import Compared
 from rtplugin.report.content import Cell, Tone
-from rtplugin.results.dvh_csv import StoredResult
 from rtplugin.results.record import StoredCheck
 
 Kind = Literal["goals", "limits"]
 NOTHING = Cell("n/a", "muted")
 
 
-def check_rows(results: Sequence[StoredResult], kind: Kind) -> list[list[Cell]]:
-    """The structure, the criterion, and a cell for each plan."""
+def check_rows(results: Sequence[Compared], kind: Kind) -> list[list[Cell]]:
+    """The structure, the criterion, a cell for each plan, and the letter of the best."""
     own = [{_meaning(check): check for check in getattr(result.record, kind)} for result in results]
     every: dict[Hashable, StoredCheck] = {}
     for checks in own:
         every |= {key: check for key, check in checks.items() if key not in every}
     structures = [check.structure for check in every.values()]
-    rows = [
-        [
-            Cell(check.structure),
-            Cell(check.text),
-            *(
-                _judged(checks[key]) if key in checks else _not_asked(result, check)
-                for result, checks in zip(results, own, strict=True)
-            ),
+    rows = []
+    for key, check in sorted(every.items(), key=lambda pair: structures.index(pair[1].structure)):
+        found = [
+            checks.get(key) or _checked(result, check) for result, checks in zip(results, own, strict=True)
         ]
-        for key, check in sorted(every.items(), key=lambda pair: structures.index(pair[1].structure))
-    ]
+        cells = [
+            _judged(each, key in checks) if each else NOTHING for each, checks in zip(found, own, strict=True)
+        ]
+        rows.append([Cell(check.structure), Cell(check.text), *cells, _better(check, found)])
     unchecked = [
         [(each.structure, each.criterion) for each in result.record.unchecked if f"{each.kind}s" == kind]
         for result in results
@@ -43,22 +47,27 @@ def check_rows(results: Sequence[StoredResult], kind: Kind) -> list[list[Cell]]:
     for column, pairs in enumerate(unchecked, 2):
         for pair in pairs:
             if pair not in by_texts:
-                rows.append(by_texts.setdefault(pair, [*map(Cell, pair), *[NOTHING] * len(results)]))
+                rows.append(
+                    by_texts.setdefault(pair, [*map(Cell, pair), *[NOTHING] * len(results), Cell("")])
+                )
             by_texts[pair][column] = Cell("not checked", "warn")
     return rows
 
 
-def measured(result: StoredResult, label: str, metric: Metric) -> float:
+def measured(result: Compared, label: str, metric: Metric) -> float:
     return stored_span(result, label, metric).value
 
 
-def stored_span(result: StoredResult, label: str, metric: Metric) -> Span:
-    """Exact if `result.json` has it, and otherwise to the width of a bin of the histogram."""
-    exact = result.record.structures[label]
+def stored_span(result: Compared, label: str, metric: Metric) -> Span:
+    """As in `result.json`, if that has it: each metric has one value. A histogram is good to its bins."""
+    exact, record = result.record.structures[label], result.record
+    for check in (c for c in (*record.goals, *record.limits) if c.structure == label and c.value is not None):
+        if (own := _criterion(check)) and own.metric == metric:
+            return Span(check.value or 0.0, check.value or 0.0)
     value = {"min": exact.min_gy, "mean": exact.mean_gy, "max": exact.max_gy}.get(metric.kind)
     if value is not None:
         return Span(value, value)
-    span = metric.span(result.histograms[label])
+    span = metric.span(result.doses[label])
     is_max = metric.kind == "max"  # the file rounds away the last few points
     return span._replace(least=max(span.least, exact.known.max_gy)) if is_max and exact.known else span
 
@@ -76,13 +85,20 @@ def _meaning(check: StoredCheck) -> Hashable:
     return check.structure, (c.metric, c.upper, round(c.bound, 9)) if c else check.text
 
 
-def _judged(check: StoredCheck) -> Cell:
+def _judged(check: StoredCheck, is_asked: bool) -> Cell:
+    cell = _verdict(check)
+    return cell if is_asked or cell is NOTHING else replace(cell, text=f"({cell.text})")
+
+
+def _verdict(check: StoredCheck) -> Cell:
     criterion, judged = _criterion(check), check.value if check.worst is None else check.worst
     if check.span:
         text = bounds(check.span, check.unit, check.decided)
         return Cell(f"✓ {text}", "good") if check.met else Cell(f"✗ {text}", "bad")
     if judged is None:
         return NOTHING if check.met else Cell("✗ undefined", "bad")
+    if not check.decided:
+        return Cell(f"? {judged:z.2f} {check.unit}".strip(), "warn")
     # A near miss must not be rounded into a pass.
     digits = next(
         (n for n in range(2, 7) if check.met or not criterion or round(judged - criterion.bound, n)), 6
@@ -92,14 +108,49 @@ def _judged(check: StoredCheck) -> Cell:
     return Cell(f"{'✓' if check.met else '✗'} {text}", tone)
 
 
-def _not_asked(result: StoredResult, check: StoredCheck) -> Cell:
+def _checked(result: Compared, check: StoredCheck) -> StoredCheck | None:
+    """Another plan's goal, on this one. None if what is stored cannot tell."""
+    criterion, record, dose = _criterion(check), result.record, result.doses.get(check.structure)
+    if criterion is None or dose is None or isinstance(metric := criterion.metric, ReferenceDeviation):
+        return None
+    if isinstance(metric, Index) and not isinstance(metric, Homogeneity):
+        if (value := getattr(record.indices.get(check.structure), metric.kind, None)) is None:
+            return None
+        span = Span(value, value)
+    elif isinstance(metric, Equivalent):
+        if not record.fractions or (record.has_background and not dose.others.background_fractions):
+            return None
+        span = (metric := criterion.in_fractions(record.fractions).metric).span(dose)
+    else:
+        span = stored_span(result, check.structure, metric)
+    ends = list(span)
+    if not result.is_exact and not isinstance(metric, Index) and span == metric.span(dose):  # from bins
+        half_gy = levels_past(each.max_gy for each in result.doses.values())[1] / 2
+        ends += [
+            e
+            for s in (-1, 1)
+            for e in metric.span(replace(dose, dose_gy=(dose.dose_gy + s * half_gy).clip(0)))
+        ]
+    kept, is_open = [is_met(criterion, end) for end in ends], span.least < span.most
+    return StoredCheck(
+        structure=check.structure,
+        text=check.text,
+        value=None if math.isnan(span.value) else span.value,
+        unit=check.unit,
+        met=all(kept),
+        decided=all(kept) == any(kept),
+        least=span.least if is_open else None,
+        most=span.most if is_open else None,
+    )
+
+
+def _better(check: StoredCheck, found: Sequence[StoredCheck | None]) -> Cell:
+    """By the nominal values, as they are shown."""
     criterion = _criterion(check)
-    if criterion is None or check.structure not in result.histograms:
-        return NOTHING
-    if isinstance(criterion.metric, Index):
-        stored = getattr(result.record.indices.get(check.structure), criterion.metric.kind, None)
-        return NOTHING if stored is None else Cell(f"({stored:.2f})", "muted")
-    if isinstance(criterion.metric, Equivalent) and not result.record.fractions:
-        return NOTHING
-    span = stored_span(result, check.structure, criterion.in_fractions(result.record.fractions).metric)
-    return Cell(f"({span.shown(check.unit, 1)})", "muted")
+    excess = {
+        letter: criterion.excess(round(each.value, 2))
+        for letter, each in zip(ascii_uppercase, found, strict=False)
+        if criterion and each and each.value is not None
+    }
+    best = [letter for letter, own in excess.items() if own == min(excess.values())]
+    return Cell("" if len(excess) < 2 else "Equal" if len(best) == len(excess) else ", ".join(best))

@@ -70,22 +70,20 @@ class Table:
 
 
 @dataclass(frozen=True, eq=False)
-class Chart:
-    """A picture's interactive form, for a browser that runs scripts."""
+class Live:
+    """A picture's interactive form, which takes its place in a browser that runs scripts."""
 
-    figure: Mapping[str, Any]  # plotly's `data` and `layout`, as JSON
-    switches: Sequence[Cell]  # each shows or hides the traces whose `legendgroup` is its index
+    kind: Literal["chart", "planes", "leaves"]
+    data: Mapping[str, Any]
     hint: str
-    slices: Sequence[Mapping[str, Any]] = ()  # with these, it stands above the picture, not in its place
-    first_slice: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    pixels_rgb: NDArray[np.uint8]
+    pages: Sequence[NDArray[np.uint8]]  # RGB; most pictures have one
     caption: str
     key: Sequence[Cell] = ()
-    chart: Chart | None = None
+    live: Live | None = None
 
 
 Block = Paragraph | Listing | Table | Picture

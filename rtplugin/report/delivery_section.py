@@ -3,24 +3,27 @@
 from rtplugin.evaluation.assessment import Assessment, Check
 from rtplugin.metrics.statistics import Mean
 from rtplugin.report.checks import amount
-from rtplugin.report.content import Cell, Paragraph, Picture, Section, Table
+from rtplugin.report.content import Cell, Live, Paragraph, Picture, Section, Table
 from rtplugin.report.figures.leaves import draw_leaves
+from rtplugin.report.scene import Scene
+from rtplugin.report.viewer.leaves import leaves_data
 from rtplugin.results.delivery import Delivery
 from rtplugin.results.result import Plan
 from rtplugin_converters.treatment import TreatmentBeam
 
 
-def delivery_section(plan: Plan) -> Section:
+def delivery_section(plan: Plan, scene: Scene | None) -> Section:
     delivery = plan.delivery
-    if not (delivery and plan.ideal and plan.ideal.assessment and plan.assessment):
+    if not (delivery and plan.ideal and plan.ideal.assessment and plan.assessment and scene):
         return Section("Delivery", [])
-    *first, last = draw_leaves(delivery.beams)
     caption = (
-        "The leaves when half of each beam's MU are given, seen from the source, in mm at the isocentre."
+        "The leaves as the source sees them, in mm at the isocentre. On paper, half of the MU are given."
     )
+    data = leaves_data(delivery.beams, plan.case.position or "HFS", scene)
+    live = Live("leaves", data, "Yellow is open, the jaws are dark, and the targets have their outlines.")
     tables = [_beams(delivery), _doses(plan.ideal.assessment, plan.assessment)]
-    pictures = [*(Picture(pixels, "") for pixels in first), Picture(last, caption)]
-    return Section("Delivery", [Paragraph(delivery.sentence), *tables, *pictures])
+    leaves = Picture(draw_leaves(delivery.beams), caption, live=live)
+    return Section("Delivery", [Paragraph(delivery.sentence), *tables, leaves])
 
 
 def _beams(delivery: Delivery) -> Table:

@@ -10,15 +10,14 @@ from rtplugin.metrics.dose_volume import DoseAtPercent
 from rtplugin.metrics.indices import INDICES
 from rtplugin.metrics.statistics import Max, Mean, Min
 from rtplugin.report.charts.dvh import dvh_chart
-from rtplugin.report.charts.viewer import slice_viewer
 from rtplugin.report.checks import amount, is_robust, margin, stretch
 from rtplugin.report.colours import line_styles
-from rtplugin.report.content import Block, Cell, Listing, Paragraph, Picture, Section, Table
+from rtplugin.report.content import Block, Cell, Listing, Live, Paragraph, Picture, Section, Table
 from rtplugin.report.figures.dvh import draw_dvh
 from rtplugin.report.figures.planes import draw_planes
-from rtplugin.report.figures.scene import WASH_FROM_PERCENT, scene_of
+from rtplugin.report.scene import WASH_FROM_PERCENT, Scene
+from rtplugin.report.viewer.planes import planes_data
 from rtplugin.results.record import file_name, versions
-from rtplugin_converters.case import Case
 
 _INTERPOLATED = (
     "The input has dose at sampled voxels only. The histograms and statistics come from those. This picture "
@@ -27,6 +26,11 @@ _INTERPOLATED = (
 _BANDS = (
     " Lines are the nominal dose. Under the protocol's uncertainty, a curve stays within its band, whose "
     "edges have every point at its lowest and at its highest dose."
+)
+_SHIFTS = " Lines are the nominal dose. A band holds the curves of the six set-up errors."
+PLANES_HINT = (
+    "Click or drag to move the cross, and turn the wheel for the next slice. On a plane, the arrow keys and "
+    "Page Up and Down do the same. A ring marks the hottest point."
 )
 UNKNOWN_CURVES = (
     " Where the dose in part of a structure is unknown, its curve is the volume known to get each dose, and "
@@ -91,7 +95,7 @@ def warnings_section(warnings: Sequence[str]) -> Section:
     return Section("Warnings", [Paragraph(warning, "warn") for warning in warnings])
 
 
-def dose_sections(assessment: Assessment, case: Case) -> list[Section]:
+def dose_sections(assessment: Assessment, scene: Scene) -> list[Section]:
     styles = line_styles(assessment.structures)
     key = {entry: Cell(entry.label, style=styles[entry.label]) for entry in assessment.structures}
     markers = (
@@ -99,9 +103,15 @@ def dose_sections(assessment: Assessment, case: Case) -> list[Section]:
         "hollow ones are not met."
     )
     dvh = Picture(
-        draw_dvh(assessment, styles),
-        "Cumulative, for the whole course."
-        + (_BANDS if any(entry.band for entry in assessment.structures) else "")
+        [draw_dvh(assessment, styles)],
+        f"Cumulative, for the whole course{' with its background' if assessment.course else ''}."
+        + (
+            _SHIFTS
+            if any(entry.shifted for entry in key)
+            else _BANDS
+            if any(entry.band for entry in key)
+            else ""
+        )
         + (UNKNOWN_CURVES if any(entry.distribution.unknown_cc for entry in key) else "")
         + (markers if assessment.goals or assessment.limits else ""),
         [Cell(entry.curve_label, style=styles[entry.label]) for entry in key],
@@ -112,13 +122,11 @@ def dose_sections(assessment: Assessment, case: Case) -> list[Section]:
         [(name, *_statistics(entry)) for entry, name in key.items()],
         numeric=range(1, len(STATISTICS) + 2),
     )
-    scene = scene_of(assessment, case)
     planes = Picture(
-        draw_planes(scene, styles),
-        f"Dose from {WASH_FROM_PERCENT}% of its maximum{' over the CT' if case.ct else ', with no CT'}. "
-        "Positions are DICOM patient coordinates; ticks mark the other planes.",
+        [draw_planes(scene)],
+        planes_caption(scene) + (" This is the sum with the background." if assessment.course else ""),
         [name for entry, name in key.items() if entry.has_outline],
-        slice_viewer(scene, styles),
+        Live("planes", planes_data(scene, [("Dose", [scene.dose])]), PLANES_HINT),
     )
     return [
         Section("Dose-volume histogram", [dvh]),
@@ -132,6 +140,13 @@ def dose_sections(assessment: Assessment, case: Case) -> list[Section]:
             [planes, *([Paragraph(_INTERPOLATED, "warn")] if assessment.interpolated else [])],
         ),
     ]
+
+
+def planes_caption(scene: Scene) -> str:
+    return (
+        f"Dose from {WASH_FROM_PERCENT}% of {scene.reference_gy:.4g} Gy, with isodose lines"
+        f"{', over the CT' if scene.ct else ' and no CT'}. Positions are DICOM patient coordinates."
+    )
 
 
 def indices_section(titles: Sequence[str], targets: Sequence[tuple[Sequence[Cell], Indices]]) -> Section:

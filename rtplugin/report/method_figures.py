@@ -27,6 +27,8 @@ _FIGURES = {
         "Slack of an upper goal", "What later steps may add to its best value.", form=".1%"
     ),
     "lower_slack": Figure("Slack of a lower goal", "What they may take from its best value.", form=".1%"),
+    "normalization": Figure("Normalisation", "The factor by which the plan was scaled.", form=".5g"),
+    "shift_mm": Figure("Set-up error", "Along each axis, both ways.", "mm", "g"),
     "shares": Figure("Shares", "Of each plan of the Pareto surface.", form=".3g"),
     "alpha": Figure(
         "Least acceptability, alpha",

@@ -81,12 +81,12 @@ def _flowables(block: content.Block) -> Iterator[platypus.Flowable]:
             yield _band([_text(line or " ", _CODE) for line in text.splitlines() or [""]], "plain")
         case content.Table() if block.header or block.rows:
             yield _table(block)
-        case content.Picture(pixels, caption, key):
-            bitmap = BytesIO()
-            Image.fromarray(pixels).save(bitmap, "ppm")  # the PDF compresses it
-            image = platypus.Image(bitmap, _WIDTH, _WIDTH * pixels.shape[0] / pixels.shape[1])
-            image.keepWithNext = True
-            yield image
+        case content.Picture(pages, caption, key):
+            for pixels in pages:
+                Image.fromarray(pixels).save(bitmap := BytesIO(), "ppm")  # the PDF compresses it
+                image = platypus.Image(bitmap, _WIDTH, _WIDTH * pixels.shape[0] / pixels.shape[1])
+                image.keepWithNext = pixels is pages[-1]
+                yield image
             yield _paragraph(key, _SMALL, keepWithNext=True, spaceBefore=4, spaceAfter=3)
             yield _text(caption, _SMALL, "muted", spaceAfter=4)
 

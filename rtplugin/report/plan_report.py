@@ -19,6 +19,7 @@ from rtplugin.report.method_sections import (
     terms_section,
     wishlist_section,
 )
+from rtplugin.report.scene import Scene, scene_of
 from rtplugin.results.result import Plan
 from rtplugin_converters.part import counted
 
@@ -34,8 +35,9 @@ _OUTCOMES: dict[str, str] = {
 }
 
 
-def plan_report(plan: Plan) -> Report:
+def plan_report(plan: Plan, scene: Scene | None = None) -> Report:
     assessment, elastic = plan.assessment, plan.method == "elastic"
+    scene = scene or (scene_of(assessment, plan.case) if assessment else None)
     sections = [
         conflicts_section(plan),
         relaxations_section(plan),
@@ -46,8 +48,8 @@ def plan_report(plan: Plan) -> Report:
         warnings_section(plan.warnings),
         binding_section(plan),
         method_section(plan),
-        *(dose_sections(assessment, plan.case) if assessment else []),
-        delivery_section(plan),
+        *(dose_sections(assessment, scene) if assessment and scene else []),
+        delivery_section(plan, scene),
         _fluence(plan),
         _convergence(plan),
         *provenance_sections(plan),
@@ -107,7 +109,6 @@ def _summary(plan: Plan) -> str:
 def _fluence(plan: Plan) -> Section:
     if plan.fluence is None or (plan.delivery and plan.delivery.has_arcs):
         return Section("Fluence", [])
-    *first, last = draw_fluence(plan.fluence, plan.case.beams)
     caption = (
         "What the leaves deliver, with their leakage, in the unit of the matrix. Maps show the isocentre "
         "plane, in mm."
@@ -115,7 +116,7 @@ def _fluence(plan: Plan) -> Section:
         else "Weights in the unit of the matrix. Maps show the isocentre plane, in mm, and add up spots "
         "that share a position. They are ideal fluences: [delivery] in the protocol adds leaves and MU."
     )
-    return Section("Fluence", [*(Picture(pixels, "") for pixels in first), Picture(last, caption)])
+    return Section("Fluence", [Picture(draw_fluence(plan.fluence, plan.case.beams), caption)])
 
 
 def _convergence(plan: Plan) -> Section:
@@ -138,5 +139,5 @@ def _convergence(plan: Plan) -> Section:
                 " This plan took several solves in a row, shaded in turn. Each ends in a dot, and the "
                 "objective is shown near those only."
             )
-        blocks.append(Picture(draw_convergence(plan.history, plan.tolerance), caption))
+        blocks.append(Picture([draw_convergence(plan.history, plan.tolerance)], caption))
     return Section("Convergence", blocks)

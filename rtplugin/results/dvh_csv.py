@@ -2,7 +2,6 @@
 
 import csv
 import re
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from rtplugin.evaluation.assessment import Assessment
 from rtplugin.evaluation.dvh import cumulative_percent, dose_levels_gy, least_percent, most_percent
 from rtplugin.metrics.dose import Distribution
-from rtplugin.results.record import REMEDY, RESULT, KnownDose, Record, Statistics, read_record
+from rtplugin.results.record import REMEDY, RESULT, KnownDose, Record, Statistics
 from rtplugin_converters.errors import InputError
 from rtplugin_converters.geometry import Floats
 
@@ -42,20 +41,8 @@ def column_title(label: str) -> str:
     return f"'{name}" if name == DOSE_COLUMN else _BEFORE_FORMULA.sub(r"\1'", name)
 
 
-@dataclass(frozen=True, eq=False)
-class StoredResult:
-    name: str  # what the reader of a comparison knows it by
-    record: Record
-    histograms: dict[str, Distribution]  # each bin's volume, at the bin's middle; empty if there is no plan
-
-
-def read_result(folder: Path, name: str) -> StoredResult:
-    record = read_record(folder)
-    histograms = _read_histograms(folder / "dvh.csv", record) if record.structures else {}
-    return StoredResult(name, record, histograms)
-
-
-def _read_histograms(path: Path, record: Record) -> dict[str, Distribution]:
+def read_histograms(path: Path, record: Record) -> dict[str, Distribution]:
+    """Each bin's volume, at the bin's middle."""
     if not path.is_file():
         raise InputError(f"{path}: is missing. {REMEDY}")
     try:

@@ -115,6 +115,7 @@ class Record:
     indices: dict[str, Indices] = field(default_factory=dict)
     delivery: StoredDelivery | None = None
     correction: list[float] = field(default_factory=list)
+    has_background: bool = False  # then every dose here is the sum, and the RTDOSE holds the new course
 
     @property
     def goal_tally(self) -> Tally:
@@ -139,6 +140,7 @@ def record_of(evaluation: Evaluation, files: Sequence[str]) -> Record:
         protocol={"name": file_name(protocol.source), "text": protocol.text} if protocol else None,
         versions=versions(),
         files=list(files),
+        has_background=bool(assessment and assessment.course),
         indices=assessment.indices if assessment else {},
         **(_solve(evaluation) if isinstance(evaluation, Plan) else _no_solve(evaluation)),
     )
@@ -219,7 +221,9 @@ def _delivery(delivery: Delivery, ideal: Plan | None) -> StoredDelivery:
 
 def _no_solve(given: Evaluation) -> Json:
     nothing = {"explanation": "", "objective": None, "gap": None, "iterations": 0, "solve_seconds": 0.0}
-    details = {"machine": given.calculation.machine} if given.calculation else {}
+    details: Json = {"machine": given.calculation.machine} if given.calculation else {}
+    if given.calculation and given.calculation.shift_mm:
+        details["shift_mm"] = given.calculation.shift_mm
     return {**nothing, "method": "dvh", "status": EVALUATED, "fractions": given.fractions, "details": details}
 
 

@@ -12,7 +12,6 @@ from rtplugin.metrics.indices import Index
 from rtplugin.protocol import Protocol
 from rtplugin.protocol.requests import Criterion
 from rtplugin.results.delivery import Delivery
-from rtplugin_converters.geometry import Floats
 from rtplugin_solver.outcome import Progress, Status
 
 
@@ -121,7 +120,6 @@ class Plan(Evaluation):
     protocol: Protocol
     method: str
     status: Status | Literal["mixed"]  # that of the plans of a Pareto surface
-    fluence: Floats | None  # one weight per column of the input matrix, in its own unit
     objective: float | None
     gap: float | None  # relative; None when nothing is proved
     iterations: int

@@ -3,9 +3,9 @@
 from itertools import product
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
-from rtplugin_converters.geometry import Floats, Grid, Integers, voxel_edges_mm
+from rtplugin_converters.geometry import Floats, Grid, Integers, Volume, voxel_edges_mm
 
 ROUNDING = 1e-9  # of a grid step: a point this near a node is on it
 
@@ -28,6 +28,13 @@ def trilinear(grid: Grid, points_mm: Floats) -> sparse.csr_array:
         (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))),
         shape=(len(points_mm), grid.size),
     )
+
+
+def values_at(image: Volume, points_mm: Floats) -> Floats:
+    """Beyond the outermost voxels' centres, the edge's value goes on."""
+    axes = zip(image.grid.axes_xyz, points_mm.T, strict=True)
+    indices = [np.interp(mm, centres_mm, np.arange(len(centres_mm))) for centres_mm, mm in axes]
+    return ndimage.map_coordinates(image.values_zyx, indices[::-1], float, 1, "nearest")
 
 
 def _linear(centres_mm: Floats, positions_mm: Floats) -> tuple[Integers, tuple[Floats, Floats]]:

@@ -143,11 +143,13 @@ def _pursued(task: Task, goals: Sequence[Goal], sufficient: dict[Goal, float | N
     closing = wishes.preferences or (None if task.has_costs else linear_preferences)
     if task.influence.final and wishes.last:
         wishes.pursuit.correct()
+    has_arcs = bool(protocol.beams and protocol.beams.arcs)
+    may_skip = not (wishes.solves_ranks or task.has_costs)
     if is_smooth and guide:
-        wishes.settle()
-    task, x, beams = wishes.pursuit.task, wishes.pursuit.x, protocol.beams
-    is_local = (beams and beams.arcs) or not all(task.on_model(goal).is_met(x) for goal in wishes.missed)
-    if is_local and not (wishes.solves_ranks or task.has_costs) and wishes.is_met([]):
+        wishes.settle(is_last=may_skip and bool(wishes.missed))
+    task, x = wishes.pursuit.task, wishes.pursuit.x
+    is_local = has_arcs or not all(task.on_model(goal).is_met(x) for goal in wishes.missed)
+    if may_skip and is_local and wishes.is_met([]):
         # Whatever a solve proved of one choice of points would not be claimed.
         found = Solution(
             "locally_optimal", True, x, {}, 0.0, math.inf, {}, (), estimate=wishes.pursuit.estimate
@@ -215,6 +217,8 @@ def _ranked_goal(task: Task, wishes: Wishlist, goal: Goal, x: Floats, proved: fl
     reached, best, held = typed.value(x), wishes.best.get(goal), wishes.held.get(goal)
     theirs = task.case.weights * task.repeats if task.stored_goals and task.case.weights is not None else None
     met = is_met(typed.asked, reached)
+    if goal.asked.typed and goal.rows.others.has_background:  # each point has a conversion of its own
+        best = held = proved = None
     if proved is not None and (met or typed.asked.excess(reached) < typed.asked.excess(as_typed(proved))):
         proved = None  # it was for an earlier correction of the dose
     return RankedGoal(

@@ -40,7 +40,8 @@ STEREOTACTIC_CC, HOT_ROOM, DOME = 125.0, 0.1, 0.6
 HALVING_MM, HALVING_SHARE, FAR_LEVEL = 1.5, 0.35, 0.25
 ENTRANCE = 1.5  # of the prescription: what all beams together give where they enter
 FAR_MM, HOT, LEAST_REACH = 20.0, 1.07, 0.5  # from the targets; times their aim; of a point that has a floor
-FAR_SCALE, COLD_SCALE, HOT_SCALE = 15.0, 1.0, 5.0  # so many Gy at such a point weigh as one of a later goal
+FAR_SCALE, COLD_SCALE, HOT_SCALE = 3.0, 1.0, 5.0  # so many Gy at such a point weigh as one of a later goal
+FAR_TOP = 0.65  # of the prescription: the hottest point that far away costs nothing below this
 IN_A_BEAM = 0.03  # of the highest dose of open fields
 CLUSTER_MM, MOST_VOXELS = 6.0, 15_000  # the gap that parts lesions; and the voxels that the fall-off reads
 LINEAR_COLD_COST, WARM = 10.0, 1.05  # where only linear costs serve
@@ -59,6 +60,9 @@ class SmoothPreferences:
             is_inside = (own_cc > 0) & np.isin(task.model.dosed, rows_inside(target))
             is_own = is_inside if is_inside.any() else own_cc > 0
             self.owners[is_own], self.volumes_cc[is_own] = number, own_cc[is_own]
+        self._background_gy = np.broadcast_to(
+            task.model.others.background_gy, task.influence.factors.shape[0]
+        )[task.model.dosed]
         self.shares = self.volumes_cc / (self.volumes_cc.sum() or 1.0)
         self.voxels = [np.flatnonzero(self.owners == number) for number in range(len(self.targets))]
         self.matrices = [self.whole[voxels] for voxels in self.voxels]
@@ -74,7 +78,14 @@ class SmoothPreferences:
             band = aim_gy - side_gy, aim_gy, aim_gy, aim_gy + side_gy * (1 + heat_gy / (HOT_ROOM * aim_gy))
             uneven = ExpectedExcess(band, 4 * side_gy * shares)
             dome_gy = DOME * heat_gy * self._depths[voxels] if heat_gy else 0.0
-            terms.append(Smooth(matrix, uneven, weight * UNEVEN_COST, offsets_gy[voxels] - dome_gy))
+            terms.append(
+                Smooth(
+                    matrix,
+                    uneven,
+                    weight * UNEVEN_COST,
+                    offsets_gy[voxels] + self._background_gy[voxels] - dome_gy,
+                )
+            )
         for target, reach in zip(
             self.targets, self._reaches if task.protocol.safeguards else (), strict=False
         ):
@@ -99,13 +110,22 @@ class SmoothPreferences:
         """
         task, model = self.task, self.task.model
         hot_gy = HOT * max(_aim_gy(target) + _heat_gy(target) for target in self.targets)
-        far_gy = _far_level(task) * max(target.prescribed.isodose_gy for target in self.targets)
+        far_gy = max(_far_level(task), FAR_TOP) * max(
+            t.prescribed.isodose_gy * t.course_share for t in self.targets
+        )
         goals = [
-            _later("Far from the targets", model.rows(model.voxels(self._far())), Max(), far_gy, FAR_SCALE)
+            _later(
+                "Far from the targets",
+                model.rows(model.voxels(self._far())).with_fixed(0.0),
+                Max(),
+                far_gy,
+                FAR_SCALE,
+            )
         ]
         for target, reach in zip(self.targets, self._reaches, strict=True):
             own = target.rows.matrix.mixed(sparse.diags_array(1 / reach.clip(min=1e-9), format="csr"))
             rows = DoseRows(own[reach > LEAST_REACH], target.rows.volumes_cc[reach > LEAST_REACH])
+            rows = rows.with_fixed((target.rows.fixed_gy + 0 * reach)[reach > LEAST_REACH])
             goals.append(_later(target.label, rows, Min(), FLOOR * target.prescribed.isodose_gy, COLD_SCALE))
             goals.append(_later(target.label, target.rows, Max(), hot_gy, HOT_SCALE))
         return [goal for goal in goals if len(goal.rows.volumes_cc)]
@@ -176,7 +196,9 @@ def fall_off(task: Task, targets: Sequence[Region]) -> tuple[Integers, Floats, F
     for target, inside_mm, halving_mm in lesions:
         distances = KDTree(inside_mm, balanced_tree=False).query(points_mm[is_kept], eps=0.05)[0] / halving_mm
         falling = ((0.5 - FAR_LEVEL) / (1 - FAR_LEVEL)) ** distances
-        levels_gy = np.maximum(levels_gy, target.prescribed.isodose_gy * (far + (1 - far) * falling))
+        levels_gy = np.maximum(
+            levels_gy, target.prescribed.isodose_gy * target.course_share * (far + (1 - far) * falling)
+        )
     whole_cc = max(volumes_cc[np.unique(in_targets)].sum(), *(target.volume_cc for target in targets))
     return voxels[is_kept], levels_gy, (own_cc / chances)[is_kept] / whole_cc
 

@@ -68,7 +68,7 @@ class Pursuit:
         self.corrected_at: Floats | None = None  # weights
         self.differences: list[float] = []
         self.multipliers: dict[Constraint, float] = {}  # of the last step
-        self._stage = 0  # with each round the penalties stiffen, and less volume is kept spare
+        self._stage = 0.0  # with each round the penalties stiffen, and less volume is kept spare
         self._excluded: list[Flags | None] = []  # by each goal of the last solve
 
     @property
@@ -79,8 +79,13 @@ class Pursuit:
         """And keeps the limits."""
         return not any(Step(self.task, goals, None).score(self.x))
 
-    def search(self, step: Step, *, is_first: bool = False, rounds: int | None = None) -> None:
-        """The values that it starts from stay unless it finds better ones, or they are only a first guess."""
+    def search(
+        self, step: Step, *, is_first: bool = False, rounds: int | None = None, pace: float = 1.0
+    ) -> None:
+        """The values that it starts from stay unless it finds better ones, or they are only a first guess.
+
+        At a lower `pace` the penalties stay soft for longer, which lets the preferences settle.
+        """
         variables, x = self.variables, self.x
         step, rounds = replace(step, task=self.task), rounds or variables.rounds
         tried = [] if is_first else [(step.score(x), self.values, self.task)]
@@ -91,7 +96,12 @@ class Pursuit:
             step = replace(step, task=self.task)
         for done in range(variables.corrections):
             before = self.values
-            expected = self._rounds(step, FEW_ROUNDS if done else rounds, is_first and not done)
+            expected = self._rounds(
+                step,
+                FEW_ROUNDS if done else round(rounds / pace),
+                is_first and not done,
+                1.0 if done else pace,
+            )
             if expected is None or step.power or not variables.has_final_dose(self.task):
                 return
             if self.values is before and self.differences:  # whose dose is corrected already
@@ -176,7 +186,7 @@ class Pursuit:
             values = self.variables.scaled(values, (min(factors) * (1 - 1e-4)) ** 1.2)
         return values
 
-    def _rounds(self, step: Step, rounds: int, is_first: bool) -> tuple[float, ...] | None:
+    def _rounds(self, step: Step, rounds: int, is_first: bool, pace: float = 1.0) -> tuple[float, ...] | None:
         """Returns the best score, or None if such steps do not suit the problem."""
         variables, x = self.variables, self.x
         if not variables.is_ideal or self.estimate is None:
@@ -196,7 +206,7 @@ class Pursuit:
                 for goal in (goal for goal in step.goals if goal.excludes_points):
                     span = descent.span_of(limits[goal])
                     descent.waived[span] = goal.excluded(pressure[span], SPARE * SPARE_FALL**self._stage)
-                self._stage += 1
+                self._stage += pace
                 values = self.within_limits(variables.round(descent))
                 if (score := step.score(variables.weights(values))) <= best:
                     best, self.values = score, values
@@ -206,7 +216,9 @@ class Pursuit:
                 )
                 gain = abs(earlier - descent.value) / abs(descent.value or 1.0)
                 is_done = (
-                    not any(best) and gain < variables.least_gain and done >= CLEAR_ROUNDS * step.is_closing
+                    not any(best)
+                    and gain < variables.least_gain
+                    and done * pace >= CLEAR_ROUNDS * step.is_closing
                 )
                 if (
                     (is_far and step.task.influence.final and not step.is_closing)
@@ -221,5 +233,5 @@ class Pursuit:
 def open_fields(task: Task) -> Floats:
     """Equal weights that give the first target its dose."""
     target = max(task.regions, key=lambda region: region.asked_gy, default=None)
-    weight = target.asked_gy / (target.rows.mean.sum() or 1.0) if target else 0.0
+    weight = target.asked_gy * target.course_share / (target.rows.mean.sum() or 1.0) if target else 0.0
     return np.full(task.columns, min(weight or 1.0, task.upper / 2))

@@ -66,6 +66,8 @@ def _relaxed(task: Task, goal: Goal, miss: Scalar | None = None) -> list[Limit]:
 
 def _ceiling_gy(task: Task, goal: Goal) -> float:
     """The most that the upper limits on points allow any of the goal's."""
+    if goal.rows.others.has_background:  # which the ceilings give way to
+        return math.inf
     operator = goal.rows.matrix.operator
     ceilings_gy, own_gy = np.full(operator.shape[1], np.inf), math.inf
     for limit in (c for c in task.constraints if isinstance(c.metric, Max) and c.metric.of_dose):

@@ -62,8 +62,18 @@ def dose_ceilings(model: PlanningModel, regions: Sequence[Region], warnings: lis
         held = " and ".join(f"{dose_gy:.4g} Gy {label.lower()}" for label, dose_gy in sorted(lowest.items()))
         unless = ", except where a Dmax allows more" if len(ceilings) > len(lowest) else ""
         warnings.append(f"Safeguards hold every voxel to {held}{unless}.")
+    # Wherever a background is high, the new course may still add its own ceiling.
+    course_gy = OUTSIDE * max((_top_gy(r) * r.course_share for r in regions if r.asked_gy), default=0.0)
+    if ceilings and model.others.has_background:
+        warnings[-1] += f" The new course may always add {course_gy:.4g} Gy to the background."
     return [
-        Constraint(part.label, Criterion(f"Dmax <= {gy:.4g} Gy (a safeguard)", Max(), True, gy), part.rows)
+        Constraint(
+            part.label,
+            Criterion(f"Dmax <= {gy:.4g} Gy (a safeguard)", Max(), True, gy),
+            part.rows.with_fixed(np.minimum(part.rows.fixed_gy, gy - course_gy))
+            if model.others
+            else part.rows,
+        )
         for part, gy in ceilings
     ]
 

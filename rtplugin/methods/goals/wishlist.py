@@ -22,6 +22,7 @@ LEAST_GAIN = 0.01  # of any miss, for which that is done where there are no pref
 # Of the preferences: beside a Gy that is gained on a goal that is met, and on one that cannot be.
 SPARING_COST, CLOSING_COST = 0.1, 0.02
 HEEDED = 15.0  # times the cost of later goals, in the leaves' first try
+LAST_PACE = 1 / 3
 POWERS, POWER_ROUNDS = (4.0, 8.0, 16.0), 4  # of the sigmoids by which a volume is lowered
 HOPELESS_GY, HOPELESS_COST = 3.0, 0.2  # a goal that is missed by more; and what a Gy of it then costs
 OUTWEIGHED_GY = 0.5  # of the held goals' misses: a correction of the dose alone causes less
@@ -90,8 +91,8 @@ class Wishlist:
         for rank in ranks:
             self._improve(rank, sufficient)
 
-    def settle(self) -> None:
-        """Soft rounds on the closing step. Stiff ones leave points and multipliers that are a poor start.
+    def settle(self, is_last: bool) -> None:
+        """Rounds on the closing step, which start its solve, or take longer and stand in its place.
 
         On a corrected dose, a lower goal that is far out of reach is no longer held. It would leave the
         others no room for the correction.
@@ -103,7 +104,9 @@ class Wishlist:
         for goal in self.missed if self.pursuit.task.influence.final else ():
             if goal.priority > last and self._miss([goal]) > HOPELESS_GY:
                 self.held[goal] = []
-        self.pursuit.search(self._closing(self.pursuit.task, self.preferences))
+        self.pursuit.search(
+            self._closing(self.pursuit.task, self.preferences), pace=LAST_PACE if is_last else 1.0
+        )
 
     def close(self, task: Task, preferences: Preferences | None, same_points: bool = False) -> Solution:
         """With every goal held, the protocol's own costs and the preferences decide."""

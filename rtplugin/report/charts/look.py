@@ -1,9 +1,11 @@
 """What all charts share."""
 
+from collections.abc import Sequence
+from dataclasses import asdict
 from html import escape
 from typing import Any
 
-from rtplugin.report.content import INK, RULE, LineStyle
+from rtplugin.report.content import INK, RULE, Cell, LineStyle
 
 Json = dict[str, Any]
 
@@ -15,6 +17,15 @@ def literal(text: str) -> str:
 
 def stroke(style: LineStyle, width_px: int) -> Json:
     return {"color": style.colour, "width": width_px, "dash": "dash" if style.dashed else "solid"}
+
+
+def chart_data(traces: Sequence[Json], frame: Json, switches: Sequence[Cell], kept: int = 0) -> Json:
+    """A trace's `meta` lists the switches that show it. "None" spares the first `kept` of them."""
+    listed = [
+        {"text": cell.text, "style": cell.style and asdict(cell.style), "isKept": number < kept}
+        for number, cell in enumerate(switches)
+    ]
+    return {"figure": {"data": traces, "layout": frame}, "switches": listed}
 
 
 def axis(title: str, start: float, stop: float, **settings: Any) -> Json:

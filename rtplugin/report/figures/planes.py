@@ -9,8 +9,6 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 
-from rtplugin.evaluation.assessment import StructureDose
-from rtplugin.report.content import LineStyle
 from rtplugin.report.figures.canvas import (
     FONT_PT,
     Box,
@@ -20,12 +18,13 @@ from rtplugin.report.figures.canvas import (
     new_figure,
     pixels_of,
 )
-from rtplugin.report.figures.scene import (
+from rtplugin.report.scene import (
+    ISODOSES_PERCENT,
     MARGIN_MM,
     WASH_COLOURS,
     WASH_FROM_PERCENT,
-    WASH_OPACITY,
     WINDOW_HU,
+    Outline,
     Scene,
     outline,
     sample_image,
@@ -54,29 +53,28 @@ VIEWS = (
 )
 
 
-def draw_planes(scene: Scene, styles: Mapping[str, LineStyle]) -> Pixels:
-    colours = ScalarMappable(Normalize(0, scene.top_gy), WASH_COLOURS)
+def draw_planes(scene: Scene, top_gy: float | None = None) -> Pixels:
+    colours = ScalarMappable(Normalize(0, top_gy or scene.top_gy), WASH_COLOURS)
     figure = new_figure(3.74)
     for view in VIEWS:
         axes = add_axes(figure, view.box)
         at_mm = scene.centre_mm[view.normal]
-        outlines = {entry: outline(slabs, view.normal, at_mm) for entry, slabs in scene.anatomy.items()}
+        outlines = {entry: outline(entry.slabs, view.normal, at_mm) for entry in scene.outlines}
         _draw_images(axes, view, scene, colours, _window_mm(view, scene, outlines))
         for entry, lines in outlines.items():
             axes.add_collection(LineCollection(lines, colors="white", lw=1.6), autolim=False)
-            style = styles[entry.label]
+            style = entry.style
             dash = "--" if style.dashed else "-"
             axes.add_collection(LineCollection(lines, colors=style.colour, lw=1.05, ls=dash), autolim=False)
         _annotate(axes, view, scene.centre_mm)
-    bar = add_colour_bar(figure, (6.46, 0.05, 0.1, 3.64), colours, "Dose (Gy)")
-    bar.set_ylim(bottom=scene.top_gy * WASH_FROM_PERCENT / 100)
+    add_colour_bar(figure, (6.46, 0.05, 0.1, 3.64), colours, "Dose (Gy)")
     return pixels_of(figure)
 
 
-def _window_mm(view: View, scene: Scene, outlines: Mapping[StructureDose, list[Floats]]) -> Floats:
+def _window_mm(view: View, scene: Scene, outlines: Mapping[Outline, list[Floats]]) -> Floats:
     """The patient in this plane, where a body shows that: the shoulders would make a head small."""
     box_mm = scene.box_mm[:, view.in_plane]
-    if not any(lines for entry, lines in outlines.items() if entry.structure.role == "body"):
+    if not any(lines for entry, lines in outlines.items() if entry.role == "body"):
         return box_mm
     points_mm = np.vstack([line for lines in outlines.values() for line in lines])
     return np.clip([points_mm.min(axis=0) - MARGIN_MM, points_mm.max(axis=0) + MARGIN_MM], *box_mm)
@@ -95,8 +93,14 @@ def _draw_images(axes: Axes, view: View, scene: Scene, colours: ScalarMappable, 
     dose_gy = np.nan_to_num(sample_image(dose, points_mm))
     hu = np.nan_to_num(sample_image(ct, points_mm), nan=-np.inf) if ct else np.full_like(dose_gy, -np.inf)
     grey = np.interp(hu, WINDOW_HU, (0, 1))[..., None]
-    opacity = WASH_OPACITY * (dose_gy >= scene.top_gy * WASH_FROM_PERCENT / 100)[..., None]
-    rgb = (255 * (grey * (1 - opacity) + colours.to_rgba(dose_gy)[..., :3] * opacity)).astype(np.uint8)
+    is_washed = (dose_gy >= scene.reference_gy * WASH_FROM_PERCENT / 100)[..., None]
+    rgb = (255 * np.where(is_washed, colours.to_rgba(dose_gy)[..., :3], grey)).astype(np.uint8)
+    levels_gy = scene.reference_gy * np.array(ISODOSES_PERCENT) / 100
+    inks = (
+        colours.to_rgba(levels_gy)[:, :3]
+        * np.where(np.less(ISODOSES_PERCENT, WASH_FROM_PERCENT), 1, 0.5)[:, None]
+    )
+    axes.contour(across, up, dose_gy, levels_gy, colors=inks.tolist(), linewidths=0.5)
     extent = (low[0], high[0], low[1], high[1])
     axes.imshow(rgb, extent=extent, origin="lower", aspect="auto", interpolation="bilinear")
     axes.set(xlim=extent[:2], ylim=extent[2:])

@@ -13,11 +13,11 @@ from rtplugin.report.content import Cell, Listing, Paragraph, Picture, Report, S
 from rtplugin.report.dose_sections import goals_section
 from rtplugin.report.figures.fluence import draw_fluence, fluence_map
 from rtplugin.report.figures.planes import VIEWS, draw_planes
-from rtplugin.report.figures.scene import outline, sample_image, scene_of
 from rtplugin.report.files import write_report
 from rtplugin.report.fonts import spell
 from rtplugin.report.pdf import render_pdf
 from rtplugin.report.plan_report import plan_report
+from rtplugin.report.scene import outline, sample_image, scene_of
 from rtplugin_converters.case import Beam
 from rtplugin_converters.dicom.export.outlines import slabs_of
 from rtplugin_converters.geometry import Volume

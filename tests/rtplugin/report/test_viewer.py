@@ -2,12 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import shapely
-
 from rtplugin.report.charts.viewer import slice_viewer
+
 from rtplugin.report.colours import line_styles
-from rtplugin.report.figures.scene import Scene, scene_of
 from rtplugin.report.html import render_html
 from rtplugin.report.plan_report import plan_report
+from rtplugin.report.scene import Scene, scene_of
 from rtplugin_converters.case import Structure
 from rtplugin_converters.geometry import Contours, Grid, Slab, Volume
 from tests.converters.dicom.export.specimens import coordinates, ramp

@@ -8,38 +8,81 @@ import shapely
 from scipy.ndimage import map_coordinates
 
 from rtplugin.evaluation.assessment import Assessment, StructureDose
+from rtplugin.metrics.indices import TargetDose
+from rtplugin.report.colours import line_styles
+from rtplugin.report.content import LineStyle
 from rtplugin_converters.case import Case
 from rtplugin_converters.dicom.export.outlines import slab_at, slabs_of
-from rtplugin_converters.geometry import Floats, Slab, Volume, voxel_edges_mm
+from rtplugin_converters.geometry import Floats, Grid, Slab, Volume, voxel_edges_mm
 
 WASH_COLOURS = "turbo"
-WASH_FROM_PERCENT = 10
-WASH_OPACITY = 0.62
+WASH_FROM_PERCENT = 50  # of the reference dose. It is opaque, so that a colour is one dose on any tissue.
+ISODOSES_PERCENT = (10, 30, 50, 70, 80, 90, 95, 100, 107)
 WINDOW_HU = (-300, 400)
 _TISSUE_HU = -500
 MARGIN_MM = 16
 _INSET_MM = 2
+MOST_CT_VOXELS = 6_000_000
 
 Anatomy = Mapping[StructureDose, tuple[Slab, ...]]
 
 
 @dataclass(frozen=True, eq=False)
+class Outline:
+    label: str
+    style: LineStyle
+    role: str  # "target", "body" or neither
+    slabs: tuple[Slab, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Scene:
     dose: Volume
-    ct: Volume | None
-    anatomy: Anatomy
+    ct: Volume | None  # as much as is shown
+    outlines: Sequence[Outline]
     centre_mm: Floats
     box_mm: Floats  # the lowest and highest corner
-    top_gy: float  # of the colour scale
+    reference_gy: float  # of the isodoses: the highest prescription, or else the highest dose
+
+    @property
+    def top_gy(self) -> float:
+        """Of the colour scale."""
+        return float(self.dose.values_zyx.max()) or 1.0
 
 
 def scene_of(assessment: Assessment, case: Case) -> Scene:
-    dose = assessment.dose
+    dose, styles = assessment.dose, line_styles(assessment.structures)
     anatomy = {
         e: slabs for e in assessment.structures if e.has_outline and (slabs := slabs_of(e.structure.shape))
     }
-    centre_mm, box_mm = _centre_mm(dose, anatomy), _patient_box_mm(dose, case.ct, anatomy)
-    return Scene(dose, case.ct, anatomy, centre_mm, box_mm, float(dose.values_zyx.max()) or 1.0)
+    outlines = [
+        Outline(e.label, styles[e.label], "target" if e.target else e.structure.role, slabs)
+        for e, slabs in anatomy.items()
+    ]
+    doses_gy = [e.distribution.prescription_gy for e in anatomy if isinstance(e.distribution, TargetDose)]
+    box_mm, reference_gy = (
+        _patient_box_mm(dose, case.ct, anatomy),
+        max(doses_gy, default=dose.values_zyx.max()),
+    )
+    ct = case.ct and cropped(case.ct, box_mm, MOST_CT_VOXELS)
+    return Scene(dose, ct, outlines, _centre_mm(dose, anatomy), box_mm, float(reference_gy) or 1.0)
+
+
+def bare_scene(dose: Volume) -> Scene:
+    top_gy = float(dose.values_zyx.max()) or 1.0
+    return Scene(dose, None, (), _centre_mm(dose, {}), _patient_box_mm(dose, None, {}), top_gy)
+
+
+def cropped(image: Volume, box_mm: Floats, most_voxels: float) -> Volume:
+    """The voxels that reach into the box. If they are too many, the finest axes keep only every few."""
+    axes, strides = image.grid.axes_xyz, np.ones(3, int)
+    ends = np.array([np.searchsorted(voxel_edges_mm(a)[1:-1], box_mm[:, i]) for i, a in enumerate(axes)])
+    counts, steps_mm = np.ptp(ends, axis=1) + 1, np.array([np.diff(voxel_edges_mm(a)).mean() for a in axes])
+    while np.ceil(counts / strides).prod() > most_voxels:
+        spacings_mm = np.where(strides < counts, strides * steps_mm, np.inf)
+        strides[spacings_mm <= 1.01 * spacings_mm.min()] += 1
+    x, y, z = (slice(first, last + 1, stride) for (first, last), stride in zip(ends, strides, strict=True))
+    return Volume(Grid(axes[0][x], axes[1][y], axes[2][z]), image.values_zyx[z, y, x])
 
 
 def _centre_mm(dose: Volume, anatomy: Anatomy) -> Floats:
@@ -57,7 +100,7 @@ def _centre_mm(dose: Volume, anatomy: Anatomy) -> Floats:
 
 def _patient_box_mm(dose: Volume, ct: Volume | None, anatomy: Anatomy) -> Floats:
     """The patient's whole width and depth, over the length that is irradiated."""
-    irradiated = _box_above(dose, float(dose.values_zyx.max()) * WASH_FROM_PERCENT / 100)
+    irradiated = _box_above(dose, float(dose.values_zyx.max()) * ISODOSES_PERCENT[0] / 100)
     boxes = [_box_of_slabs(slabs) for slabs in anatomy.values()]
     if not any(entry.structure.role == "body" for entry in anatomy):
         boxes.append(_box_above(ct, _TISSUE_HU) if ct else irradiated)

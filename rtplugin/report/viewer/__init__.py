@@ -1,0 +1,1 @@
+"""The planes and the leaves that every page shows, and their data."""
