@@ -37,7 +37,7 @@ from rtplugin_converters.part import named_inputs
 from rtplugin_converters.treatment import ControlPoints, is_particles, open_field
 
 CORRECTIONS = 3  # of the dose, after the last round, until it keeps the limits
-MU_COST = 2.5e-3  # among the preferences, of one MU for each Gy, as a share of the prescription
+MU_COST = 4e-3  # among the preferences, of one MU for each Gy, as a share of the prescription
 LIKELY_CGY_PER_MU = 0.2, 5.0  # at the hottest point of an open field
 LEAST_BEAM_MU = 1.0
 LEAST_SCALE = 0.8  # of a plan that is normalised

@@ -22,7 +22,7 @@ from rtplugin.report.viewer.planes import packed, planes_data
 from rtplugin_converters.geometry import Floats
 
 STEPS = 2**16 - 1  # between no dose and the highest in any plan
-TABLE_POINTS, DVH_PX = 4097, 190
+TABLE_POINTS, DVH_PX = 4097, 225
 MOST_VALUES = (
     3_500_000  # of all plans at all points. Beyond that, large structures with no criterion are thinned.
 )

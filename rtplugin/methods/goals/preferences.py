@@ -29,7 +29,7 @@ ORGAN_COST = 0.2  # of a Gy in an organ that has a goal
 UNEVEN_COST = 70.0  # of a target's distance from its aim
 FALL_OFF_COST = 10.0  # of the excess over the fall-off, in a volume as large as the targets
 # Of neighbouring weights that differ by a usual one; and where that costs MU.
-ROUGH_COST, SWEPT_COST = 0.07, 3.0
+ROUGH_COST, SWEPT_COST = 0.07, 12.0
 # Of a target's shortfall from its floor, beside a Gy on a goal; and while goals are still to be met.
 COLD_COST, EARLY_COLD_COST = 50.0, 0.3
 FLOOR = 0.8  # of the isodose that is to cover it

@@ -228,14 +228,14 @@ class Planes {
     this.readout.value = `${values.join(" \u00b7 ")} at ${place} mm${Number.isNaN(hu) ? "" : ` \u00b7 ${shown(hu, 0)} HU`}`;
   }
 
-  // What a kind of layer spans, and which of its values are painted.
+  // What a kind of layer spans, and the least size that is painted.
   scale(kind) {
     const { topGy, referenceGy, colours } = this.data;
     const [fromGy, spanGy] = [(this.threshold.value / 100) * referenceGy, referenceGy / 5];
     return {
-      dose: { low: 0, high: topGy, unit: " Gy", colours: colours.dose, paints: (gy) => gy >= fromGy && gy > 0 },
-      difference: { low: -spanGy, high: spanGy, unit: " Gy", colours: colours.difference, paints: (gy) => Math.abs(gy) >= spanGy / 20 },
-      gamma: { low: 0, high: 2, unit: "", colours: colours.difference, paints: (value) => value >= 0 },
+      dose: { low: 0, high: topGy, unit: " Gy", colours: colours.dose, least: Math.max(fromGy, 1e-6) },
+      difference: { low: -spanGy, high: spanGy, unit: " Gy", colours: colours.difference, least: spanGy / 20 },
+      gamma: { low: 0, high: 2, unit: "", colours: colours.difference, least: -0.01 },
     }[kind];
   }
 
@@ -290,23 +290,33 @@ class Planes {
 
   painted(layer, where, width, height) {
     const [image, values] = [new ImageData(width, height), layer.read(...where)];
-    const [pixels, hu] = [image.data, this.data.ct && sampled([this.data.ct], [1], ...where)];
+    const hu = this.data.ct && sampled([this.data.ct], [1], ...where);
     const [black, white] = Object.values(this.windows)[this.window.value];
-    const { low, high, colours, paints } = this.scale(layer.kind);
+    const { low, high, colours, least } = this.scale(layer.kind);
     const opacity = this.wash.checked ? this.opacity.value / 100 : 0;
-    const colourOf = (value) => 3 * Math.min(Math.max(Math.floor((256 * (value - low)) / (high - low)), 0), 255);
     const levels = layer.dose && this.lines.checked ? this.data.isodoses.map((percent) => (percent / 100) * this.data.referenceGy) : [];
-    const bands = new Uint8Array(values.length);
-    for (const level of levels) for (let i = 0; i < values.length; i++) bands[i] += values[i] >= level;
-    for (let i = 0; i < values.length; i++) {
-      const grey = (hu && Math.min(Math.max((255 * (hu[i] - black)) / (white - black), 0), 255)) || 0;
-      const band = bands[i];
-      const isLine = band > Math.min(bands[i - 1], bands[i + 1], bands[i - width], bands[i + width]);
-      const cover = paints(values[i]) ? opacity : 0;
-      const [colour, share, shade] = isLine ? [colourOf(levels[band - 1]), 1, cover ? 0.5 : 1] : [colourOf(values[i]), cover, 1];
-      for (let c = 0; c < 3; c++) pixels[4 * i + c] = share ? grey + share * (shade * colours[colour + c] - grey) : grey;
-      pixels[4 * i + 3] = 255;
-    }
+    paint(image, values, hu || new Float32Array(values.length).fill(NaN), Float64Array.from(levels), Uint8Array.from(colours), black, white, low, high, least, layer.kind === "difference", opacity);
     return image;
+  }
+}
+
+// Plain numbers and typed arrays only, as this runs for every pixel of every frame.
+function paint({ data: pixels, width }, values, hu, levels, colours, black, white, low, high, least, isSigned, opacity) {
+  const bands = new Uint8Array(values.length + 2 * width).fill(255);
+  for (let i = 0; i < values.length; i++) {
+    let band = 0;
+    while (band < levels.length && values[i] >= levels[band]) band++;
+    bands[i + width] = band;
+  }
+  for (let i = 0, k = width; i < values.length; i++, k++) {
+    const grey = hu[i] > black ? Math.min((255 * (hu[i] - black)) / (white - black), 255) : 0;
+    const isLine = bands[k] > Math.min(bands[k - 1], bands[k + 1], bands[k - width], bands[k + width]);
+    const cover = (isSigned ? Math.abs(values[i]) : values[i]) >= least ? opacity : 0;
+    const share = isLine ? 1 : cover;
+    const shade = isLine && cover ? 0.5 : 1;
+    const place = ((isLine ? levels[bands[k] - 1] : values[i]) - low) / (high - low);
+    const first = 3 * (Math.min(Math.max(256 * place, 0), 255) | 0);
+    for (let c = 0; c < 3; c++) pixels[4 * i + c] = grey + share * (shade * colours[first + c] - grey);
+    pixels[4 * i + 3] = 255;
   }
 }
