@@ -11,6 +11,7 @@ RESULT_FILES = {
     "rtdose.dcm",
     "rtplan.dcm",
     "report.html",
+    "scene.h5",
     "report.pdf",
     "dvh.csv",
     "fluence.npy",

@@ -15,7 +15,7 @@ def visit(browser):
     trouble, pages = [], []
 
     def open_page(path, **options):
-        page = browser.new_page(viewport={"width": 1100, "height": 900}, offline=True, **options)
+        page = browser.new_page(viewport={"width": 1366, "height": 657}, offline=True, **options)
         pages.append(page)
         own = (path.as_uri(), "data:")
         page.on("request", lambda request: request.url.startswith(own) or trouble.append(request.url))

@@ -1,6 +1,7 @@
 """A chart in a browser, handled as a reader would: by pointer, keys and eye."""
 
 import re
+from base64 import b64decode
 from io import BytesIO
 
 import numpy as np
@@ -15,12 +16,14 @@ class OnScreen:
     def __init__(self, page, title):
         self.page = page
         self.section = page.locator("section", has=page.get_by_role("heading", name=title))
-        self.slider, self.label = self.section.get_by_role("slider"), self.section.locator("output")
+        self.readout = self.section.get_by_label("Readout")
         self.tip = self.section.locator(".hovertext")
         self.settle()
 
     def settle(self):
-        expect(self.section.locator(".live")).to_have_attribute("aria-busy", "false", timeout=PATIENCE_MS)
+        expect(self.section.locator("[data-kind]")).to_have_attribute(
+            "aria-busy", "false", timeout=PATIENCE_MS
+        )
 
     def switch(self, name):
         self.section.get_by_role("checkbox", name=name, exact=True).click()
@@ -28,10 +31,6 @@ class OnScreen:
 
     def press(self, name):
         self.section.get_by_role("button", name=name, exact=True).click()
-        self.settle()
-
-    def go_to(self, index):
-        self.slider.fill(str(index))
         self.settle()
 
     def ticks(self, axis):
@@ -61,6 +60,48 @@ class OnScreen:
         expect(self.tip).to_have_count(0, timeout=PATIENCE_MS)
         screen = np.asarray(Image.open(BytesIO(self.page.screenshot())).convert("RGB")).astype(int)
         return [screen[y - 2 : y + 3, x - 2 : x + 3].reshape(-1, 3) for x, y in places]
+
+
+class Plane:
+    """One pane of the viewer. Its scale is learnt from what the readout says at two corners."""
+
+    def __init__(self, viewer, name):
+        self.viewer, self.page = viewer, viewer.page
+        self.canvas = viewer.section.get_by_role("img", name=f"{name} plane")
+        self.slider = viewer.section.get_by_role("slider", name=f"{name} slice")
+        self.axes = {"A": [0, 1], "C": [0, 2], "S": [1, 2]}[name[0]]
+
+    def at_pixel(self, column, row):
+        self.canvas.hover(position={"x": column, "y": row})
+        return self.viewer.readout.text_content()
+
+    def pixel_of(self, *mm):
+        box = self.canvas.bounding_box()
+        corners = np.array([[5, 5], [int(box["width"]) - 5, int(box["height"]) - 5]])
+        low, high = (np.take(position(self.at_pixel(*map(int, each))), self.axes) for each in corners)
+        return (
+            np.rint(corners[0] + (np.array(mm) - low) / (high - low) * np.ptp(corners, axis=0))
+            .astype(int)
+            .tolist()
+        )
+
+    def read(self, *mm):
+        return self.at_pixel(*self.pixel_of(*mm))
+
+    def colours(self, *points):
+        """The 5 x 5 pixels round each point."""
+        places = [self.pixel_of(*point) for point in points]
+        image = pixels(self.canvas)
+        return [image[y - 2 : y + 3, x - 2 : x + 3].reshape(-1, 3) for x, y in places]
+
+
+def pixels(canvas):
+    png = b64decode(canvas.evaluate("canvas => canvas.toDataURL()").split(",")[1])
+    return np.asarray(Image.open(BytesIO(png)).convert("RGB")).astype(int)
+
+
+def position(readout):
+    return numbers(readout.split(" at ")[1])[:3]
 
 
 def plain(text):

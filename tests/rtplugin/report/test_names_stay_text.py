@@ -75,7 +75,7 @@ def test_in_files(place, tool):
 def test_in_the_browser(place, visit):
     page = visit(place / "out/report.html")
     dvh, viewer = OnScreen(page, DVH), OnScreen(page, SLICES)
-    assert set(viewer.section.locator("label").all_text_contents()) == {"Dose", *NAMES.values()}
+    assert set(viewer.section.locator(".switches label").all_text_contents()) == set(NAMES.values())
     assert set(NAMES.values()) <= set(page.locator("td").all_text_contents())
     for name in NAMES.values():
         dvh.press("None")

@@ -1,6 +1,7 @@
 """A surface against an outside solver, and its page against the result that it exports."""
 
 import json
+import re
 import shlex
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from playwright.sync_api import expect
 from scipy.optimize import linprog
 from typer.testing import CliRunner
 
@@ -16,6 +18,7 @@ import rtplugin
 from rtplugin.cli import app
 from rtplugin.pareto.sandwich import Sandwich
 from tests.rtplugin.methods.trial import Trial, least, seeds
+from tests.rtplugin.report.on_screen import numbers
 
 SAMPLE = Path(__file__).parents[3] / "sample_data"
 TINY = {
@@ -138,6 +141,11 @@ objectives = { minimize = "Dmean" }
 """
 
 
+def opened(page):
+    expect(page.locator("main")).to_have_attribute("aria-busy", "false", timeout=20_000)
+    return page
+
+
 def test_the_exported_mix_is_what_the_page_showed(visit, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("p.toml").write_text(PROTOCOL)
@@ -148,7 +156,7 @@ def test_the_exported_mix_is_what_the_page_showed(visit, tmp_path, monkeypatch):
     assert [each["term"] for each in record["objectives"]][::2] == ["minimize SqDev(50Gy)", "minimize Dmean"]
     assert np.shape([plan["values"] for plan in record["plans"]]) == (6, 3) and 0 < record["error_bound"] < 1
 
-    page = visit(folder / "report.html")
+    page = opened(visit(folder / "report.html"))
     sliders, locks = page.locator("#objectives [type=range]"), page.locator("#objectives [type=checkbox]")
 
     def shown(table):
@@ -166,21 +174,44 @@ def test_the_exported_mix_is_what_the_page_showed(visit, tmp_path, monkeypatch):
     )
     assert all(map(str.__ne__, drawn, pictures()))
 
-    exported = CliRunner().invoke(app, shlex.split(page.text_content("#command"))[1:])
+    assert "held by the lock on PTV minimize SqDev(50Gy)" in page.text_content("#stop")
+    assert page.locator("#pictures").bounding_box()["height"] < 657
+    page.wait_for_timeout(500)
+    page.reload()
+    assert opened(page) and shown("objectives") == after and locks.nth(0).is_checked()
+
+    command = shlex.split(page.text_content("#command"))
+    exported, mix = CliRunner().invoke(app, command[1:]), tmp_path / command[-1]
     assert exported.exit_code == 0, exported.output
-    result = json.loads((tmp_path / "mix/result.json").read_bytes())
+    result = json.loads((mix / "result.json").read_bytes())
     assert [term["value"] for term in result["terms"]] == pytest.approx(after, abs=0.01)
     checks = [check["value"] for check in result["goals"] + result["limits"]]
     assert checks == pytest.approx(shown("checks"), abs=0.02, rel=1e-3)  # a steep V feels the 16 bits
     assert page.locator("#checks .bad").count() == sum(not goal["met"] for goal in result["goals"])
     assert result["status"] == "mixed" and "on the page" not in " ".join(result["warnings"])
-    assert (tmp_path / "mix/rtdose.dcm").exists() and result["inputs"][1]["name"] == "dij.mat"
+    assert re.fullmatch(r"mix-\d{8}-\d{6}", mix.name) and result["inputs"][1]["name"] == "dij.mat"
+    [cold] = (warning for warning in result["warnings"] if "get less than" in warning)
+    assert numbers(page.text_content("#faults"))[-3:] == pytest.approx(numbers(cold)[:3], rel=0.01)
+    hottest = page.get_by_role("button", name="Hottest").text_content()
+    assert numbers(hottest) == pytest.approx(
+        [rtplugin.load_case(mix / "rtdose.dcm").dose.values_zyx.max()], abs=0.011
+    )
+
+    locks.nth(0).uncheck()
+    low, high = numbers(
+        " ".join(page.locator("#objectives > div").nth(1).locator("small").all_text_contents())
+    )
+    values = [plan["values"][1] for plan in record["plans"]]
+    assert (low, high) == pytest.approx((min(values), max(values)), abs=0.011)
+    page.locator("#objectives [type=number]").nth(1).fill(str(typed := round(low + 0.5, 2)))
+    page.keyboard.press("Enter")
+    assert low - 0.01 <= shown("objectives")[1] <= typed + 0.01
 
 
 def test_a_lock_holds_the_value_that_is_shown(visit, tmp_path):
     structures = TINY["structures"] | {"B": {"objectives": {"minimize": "SqOver(20Gy)"}}}
     rtplugin.pareto_surface(Trial(1).case, {"structures": structures}, plans=5).save(tmp_path)
-    page = visit(tmp_path / "report.html")
+    page = opened(visit(tmp_path / "report.html"))
     value = page.locator("#objectives output").nth(2)
     page.locator("#objectives [type=checkbox]").nth(2).check()
     locked = float(value.text_content().split()[0])

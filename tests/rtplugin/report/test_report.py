@@ -41,7 +41,7 @@ def test_names_stay_text_and_nothing_else_is_touched(tmp_path, tool, caplog):
         (tmp_path / "report.html").read_text(encoding="utf-8"),
         pdf_text(tool, tmp_path / "report.pdf"),
     )
-    assert html.count("<script>") == 2  # plotly and ours
+    assert html.count("<script>") == len(live_scripts())
     html = re.sub("(?s)<script>.*?</script>", "", html)
     assert "_x $x_1$ &lt;script&gt;" in html and "脊髄" in html and "<b>" not in html
     assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)"', html)} == {"data:"}
@@ -116,7 +116,7 @@ def test_markup_stays_text_and_no_script_is_lost(tmp_path, tool):
 def test_the_pdf_does_not_mirror_pictures(tmp_path, tool):
     pixels = np.zeros((40, 80, 3), np.uint8)
     pixels[..., 2], pixels[:10, :10] = 255, (255, 0, 0)
-    report = Report("T", "", Paragraph("V"), "", [Section("S", [Picture(pixels, "")])])
+    report = Report("T", "", Paragraph("V"), "", [Section("S", [Picture([pixels], "")])])
     (tmp_path / "one.pdf").write_bytes(render_pdf(report))
     run(tool("pdftoppm"), "-r", 40, "-png", "-singlefile", tmp_path / "one.pdf", tmp_path / "page")
     page = imread(tmp_path / "page.png")[..., :3]

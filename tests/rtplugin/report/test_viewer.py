@@ -1,17 +1,16 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 import shapely
-from rtplugin.report.charts.viewer import slice_viewer
 
-from rtplugin.report.colours import line_styles
 from rtplugin.report.html import render_html
 from rtplugin.report.plan_report import plan_report
-from rtplugin.report.scene import Scene, scene_of
 from rtplugin_converters.case import Structure
 from rtplugin_converters.geometry import Contours, Grid, Slab, Volume
-from tests.converters.dicom.export.specimens import coordinates, ramp
+from tests.converters.dicom.export.specimens import coordinates
 from tests.rtplugin.output.made_plans import made_plan
+from tests.rtplugin.report.on_screen import SLICES, OnScreen, numbers
 
 
 def large_plan():
@@ -36,36 +35,17 @@ def large_plan():
     )
 
 
-def test_a_full_size_scan_keeps_every_slice_in_a_modest_file():
-    html = render_html(plan_report(large_plan()))
-    print(f"{len(html) / 1e6:.1f} MB")
-    assert "200 of 200" in html and len(html) < 20e6
-
-
-def test_many_slices_and_a_fine_dose_are_thinned_and_the_page_says_so():
-    grid = Grid(0.1 * np.arange(450), 0.2 * np.arange(30), 0.5 * np.arange(300))
-    ct = Volume(grid, np.zeros(grid.shape_zyx, np.int16))
-    chart = slice_viewer(
-        Scene(ramp(grid), ct, {}, np.array([0, 0, 70.2]), np.array([[-9] * 3, [99] * 3]), 110), {}
+def test_a_full_size_scan_makes_a_modest_page_with_the_true_hottest_dose(visit, tmp_path):
+    plan, path = large_plan(), tmp_path / "report.html"
+    path.write_text(render_html(plan_report(plan)), encoding="utf-8")
+    assert path.stat().st_size < 25e6
+    viewer = OnScreen(visit(path), SLICES)
+    viewer.section.get_by_role("button", name="Hottest").click()
+    assert numbers(viewer.readout.text_content())[0] == pytest.approx(
+        plan.assessment.dose.values_zyx.max(), abs=0.0051
     )
-    assert chart.slices[chart.first_slice]["label"] == "z = 70.00 mm, 71 of 150"
-    assert chart.figure["data"][0]["x"] == grid.x_mm[::3].tolist()
-    assert "one slice in 2" in chart.hint and "coarser grid" in chart.hint
 
 
-def test_a_ct_that_misses_the_dose_gives_the_doses_own_planes():
-    plan = made_plan()
-    ct = replace(plan.case.ct, grid=replace(plan.case.ct.grid, z_mm=plan.case.ct.grid.z_mm + 500))
-    scene = scene_of(plan.assessment, replace(plan.case, ct=ct))
-    chart = slice_viewer(scene, line_styles(plan.assessment.structures))
-    assert [one["images"] for one in chart.slices] == [[]] * 15
-    assert "small" not in chart.hint and "coarser" not in chart.hint
-
-
-def test_a_derived_structure_is_outlined_in_dashes_and_an_excluded_part_is_not():
-    plan = made_plan()
-    ring, part, wedge = plan.assessment.structures
-    assessment = replace(plan.assessment, structures=(ring, part, replace(wedge, whole=False)))
-    chart = slice_viewer(scene_of(assessment, plan.case), line_styles(assessment.structures))
-    assert [cell.text for cell in chart.switches] == ["Dose", "Ring", "Wedge"]
-    assert [trace["line"]["dash"] for trace in chart.figure["data"][2::2]] == ["solid", "dash"]
+def test_a_notebook_shows_goals_histograms_and_planes():
+    html = made_plan(names=("<b>", "Wedge", "Empty"))._repr_html_()
+    assert html.count("<img") == 2 and "V40Gy &lt;= 10%" in html and "<b>" not in html
