@@ -87,6 +87,8 @@ def corrected(
         final = task.with_offset(offset_gy)
         found.append(gap := difference(own, final, solution.x))
         margins, is_kept = _margins(own, final, solution.x, is_rough)
+        for key, gy in () if gap > NEARLY else _shifted_excess(own, outcome):
+            margins[key], is_kept = own.margins.get(key, 0.0) + CAUTION * gy, False
         correction, start = (
             Correction(offset_gy, margins),
             outcome.restart or solution.estimate or Estimate(solution.x),
@@ -161,6 +163,28 @@ def _margins(own: Task, final: Task, x: Floats, is_rough: bool) -> tuple[dict[tu
         margin = max(difference * (CAUTION if is_lost and not is_rough else 0.7), earlier * (1 + is_lost))
         margins[key], is_kept = max(margin, LEAST_MARGIN * abs(asked.level)), is_kept and not is_lost
     return margins, is_kept
+
+
+def _shifted_excess(task: Task, outcome: Outcome) -> list[tuple[tuple[str, str], float]]:
+    """The goals that a set-up error's final dose misses by more than the method's `t`, and by how much.
+
+    Those errors share the nominal correction, which is not quite theirs.
+    """
+    if not (task.uncertainty and task.uncertainty.shifted):
+        return []
+    allowed = max(float(np.ravel(np.asarray(outcome.details["t"]))[-1]), 0.0)
+    doses_gy = [
+        dose(outcome.solution.x) + task.model.others.background_gy for dose in task.uncertainty.shifted
+    ]
+    found = []
+    for region in task.regions:
+        shifted = [Distribution(region.samples.operator @ gy, region.samples.volumes_cc) for gy in doses_gy]
+        for goal in region.request.goals:
+            own = Constraint(region.label, goal, region.rows)
+            worst = max(goal.sign * (_excess(own, dose) - goal.level) for dose in shifted)
+            if (gy := worst - allowed * goal.scale) > 0:
+                found.append(((region.label, goal.text), gy))
+    return found
 
 
 def spare_margins(task: Task, x: Floats, of_goals: float, of_limits: float) -> dict[tuple[str, str], float]:

@@ -1,4 +1,4 @@
-"""`scene.h5`: a result's dose, anatomy and structures' points, for a comparison."""
+"""`scene.bin`: a result's dose, anatomy and structures' points, for a comparison."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ from rtplugin_converters.geometry import Grid, Slab, Volume
 from rtplugin_converters.memory import require_memory
 
 FORMAT_VERSION = 1
-SCENE = "scene.h5"
+SCENE = "scene.bin"
 
 
 @dataclass(frozen=True, eq=False)

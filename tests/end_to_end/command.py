@@ -11,7 +11,7 @@ RESULT_FILES = {
     "rtdose.dcm",
     "rtplan.dcm",
     "report.html",
-    "scene.h5",
+    "scene.bin",
     "report.pdf",
     "dvh.csv",
     "fluence.npy",

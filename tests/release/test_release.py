@@ -20,9 +20,9 @@ from typer.testing import CliRunner
 import rtplugin
 from rtplugin.cli import app
 from rtplugin.machine.machine import load_machine
+from rtplugin.report.compared import read_result
 from rtplugin.report.compared_checks import measured
 from rtplugin.report.dose_sections import STATISTICS
-from rtplugin.results.dvh_csv import read_result
 from tests.converters.case_file.cases import assert_same, full_case, without_history
 from tests.end_to_end.command import result_in
 from tests.rtplugin.batch.cohorts import blank_report

@@ -20,7 +20,7 @@ IDENTITY = {
     "PatientID": "ZX-90417",
     "PatientBirthDate": "19470329",
     "AccessionNumber": "AC558203",
-    "ReferringPhysicianName": "Brackwater^Ivo",
+    "ReferringPhysicianName": "Brackwater^Ivorine",
     "StudyID": "ST77310",
 }
 PROTOCOL = """

@@ -11,9 +11,9 @@ from scipy import sparse
 
 import rtplugin
 from rtplugin.protocol.criteria import parse_goal
+from rtplugin.report.compared import Compared
 from rtplugin.report.compared_checks import check_rows
 from rtplugin.report.comparison_report import comparison_report
-from rtplugin.results.dvh_csv import StoredResult
 from rtplugin.results.record import read_record, record_of, write_record
 from rtplugin_converters.case import Case, Influence, Scattered, Structure
 from rtplugin_converters.geometry import Contours, Grid, Mask, Slab, Volume
@@ -271,13 +271,13 @@ def test_stored_results_carry_them_to_a_comparison(ball, tmp_path):
         given = judged(ball, {"T": {"prescription_gy": 50, "goals": goals}})
         write_record(record_of(given, []), tmp_path / "result.json")
         results.append(
-            StoredResult("plan", read_record(tmp_path), {"T": given.assessment.structures[0].distribution})
+            Compared("plan", read_record(tmp_path), {"T": given.assessment.structures[0].distribution})
         )
     stored = json.loads((tmp_path / "result.json").read_text())["indices"]["T"]
     assert stored["conformity_paddick"] == pytest.approx(0.512, rel=0.01)
-    assert [cell.text for cell in check_rows(results, "goals")[0][2:]] == [
+    assert [cell.text for cell in check_rows(results, "goals")[0][2:-1]] == [
         f"✗ {stored['conformity_paddick']:.2f}",
-        f"({stored['conformity_paddick']:.2f})",
+        f"(✗ {stored['conformity_paddick']:.2f})",
     ]
     section = next(s for s in comparison_report(results, []).sections if s.title == "Target indices")
     assert [row[3].text for row in section.blocks[0].rows] == [f"{stored['conformity_paddick']:.3f}"] * 2

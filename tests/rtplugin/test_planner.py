@@ -40,7 +40,7 @@ def test_the_matrix_is_packed_once_and_each_optimum_is_that_of_a_cold_solve(pack
     cold = [rtplugin.optimize(case, p).objective for p in protocols]
     assert [plan.objective for plan in plans[:-2]] == [*map(close, cold[:-2])]
     # The worst miss of goals is not what their last solve lowers, so it agrees only as the weights do.
-    assert [plan.objective for plan in plans[-2:]] == pytest.approx(cold[-2:], rel=1e-4)
+    assert [plan.objective for plan in plans[-2:]] == pytest.approx(cold[-2:], abs=1e-4)
 
 
 def test_a_plan_follows_an_infeasible_one():

@@ -21,9 +21,10 @@ from rtplugin.batch.work import Done
 from rtplugin.cli.summary import summarise
 from rtplugin.metrics.dose import Distribution
 from rtplugin.protocol.criteria import parse_quantity
+from rtplugin.report.compared import read_result
 from rtplugin.report.compared_checks import check_rows
 from rtplugin.report.comparison_report import comparison_report, plan_row
-from rtplugin.results.dvh_csv import read_result, write_dvh_csv
+from rtplugin.results.dvh_csv import write_dvh_csv
 from rtplugin.results.record import record_of, write_record
 from rtplugin_converters.case import Case, Influence, Lookup, Structure
 from rtplugin_converters.dicom.dose_sum import summed
@@ -138,7 +139,7 @@ def test_a_sum_is_a_lower_bound_where_one_course_is_cropped(tmp_path):
     assert one.span == pytest.approx((40, math.inf))
     write_record(record_of(given, []), tmp_path / "result.json")
     write_dvh_csv(given.assessment, tmp_path / "dvh.csv")
-    stored, v30 = read_result(tmp_path, "sum").histograms, parse_quantity("V30Gy")[0]
+    stored, v30 = read_result(tmp_path, "sum").doses, parse_quantity("V30Gy")[0]
     for entry in given.assessment.structures:
         assert v30.span(stored[entry.label]) == pytest.approx(v30.span(entry.distribution), abs=0.01)
 
@@ -216,13 +217,14 @@ def test_a_comparison_reads_the_bounds_back(saved):
     stored = read_result(saved[1], "plan")
     other = replace(stored, record=replace(stored.record, goals=[], limits=[]))
     assert plan_row(stored)[-2:] == ["2 of 3 (1 undefined)", "0 of 1 (1 undefined)"]
-    assert [cell.text for cell in check_rows([stored, other], "limits")[0][2:]] == [
+    assert [cell.text for cell in check_rows([stored, other], "limits")[0][2:-1]] == [
         "✗ undefined",
-        "(undefined)",
+        "(✗ undefined)",
     ]
-    own, read = (cell.text for cell in check_rows([stored, other], "goals")[1][2:])
+    own, read = (cell.text for cell in check_rows([stored, other], "goals")[1][2:-1])
     least_gy = 27 * saved[0].fluence[0]
-    assert (own, read) == (f"✗ undefined, >= {least_gy:.2f} Gy", f"(>= {least_gy:.1f} Gy)")
+    assert own == f"✗ undefined, >= {least_gy:.2f} Gy"
+    assert float(read.split()[-2]) == pytest.approx(least_gy, abs=0.1) and read.startswith("(✗ undefined, >=")
     statistics = next(s for s in comparison_report([stored, other], []).sections if "statistics" in s.title)
     assert {cell.text for cell in statistics.blocks[0].rows[-1][3:]} == {"undefined"}
 

@@ -10,7 +10,8 @@ from rtplugin.batch.summary import cohort_of, summary_files
 from rtplugin.batch.work import Done, Failure
 from rtplugin.metrics.dose import Distribution
 from rtplugin.protocol import parse_protocol
-from rtplugin.results.dvh_csv import StoredResult, read_result, write_dvh_csv
+from rtplugin.report.compared import Compared, read_result
+from rtplugin.results.dvh_csv import write_dvh_csv
 from rtplugin.results.record import Statistics, StoredDelivery, record_of, write_record
 from tests.rtplugin.batch.cohorts import PROTOCOL, small_case, table_in
 from tests.rtplugin.methods.tiny import plan_for
@@ -68,7 +69,7 @@ def test_the_cohort_has_no_finer_steps_than_its_hottest_case():
     """`dvh.csv` goes from steps of 0.01 Gy to 0.1 Gy at 18.98 Gy, above the middle of this last bin."""
     exact = Statistics(volume_cc=1, min_gy=18.91, mean_gy=18.95, max_gy=18.99)
     record = SimpleNamespace(status="optimal", structures={"PTV": exact})
-    result = StoredResult("a", record, {"PTV": Distribution(np.array([18.95]), np.ones(1))})
+    result = Compared("a", record, {"PTV": Distribution(np.array([18.95]), np.ones(1))})
     assert cohort_of([Entry("a", (), (), None, "")], {"a": Done(result, Stamp("", ""))}).levels_gy[1] == 0.1
 
 

@@ -7,12 +7,14 @@ import pytest
 from typer.testing import CliRunner
 
 from rtplugin.cli import app
+from rtplugin.evaluation.gamma import Criteria
 from rtplugin.output.comparison import cautions, read_results
 from rtplugin.report import files
+from rtplugin.report.compared import read_result
 from rtplugin.report.compared_checks import check_rows, measured
 from rtplugin.report.comparison_report import comparison_report, plan_row
 from rtplugin.report.dose_sections import STATISTICS
-from rtplugin.results.dvh_csv import read_result, write_dvh_csv
+from rtplugin.results.dvh_csv import write_dvh_csv
 from rtplugin.results.record import record_of, write_record
 from tests.converters.dicom.export.specimens import run
 from tests.end_to_end.command import result_in, snapshot
@@ -54,13 +56,13 @@ def test_stored_statistics_are_the_plans_to_half_a_bin(tmp_path):
             assert measured(result, entry.label, metric) == pytest.approx(exact, abs=0.0501)
 
 
-def test_goals_are_matched_by_meaning_and_those_not_asked_for_get_no_verdict(pair):
+def test_goals_are_matched_by_meaning_and_are_judged_on_every_plan(pair):
     goal = {"structure": "PTV", "goal": "d95%>=4900 cGy", "value": 48.9996, "unit": "Gy", "met": False}
     edit(pair[1], goals=[goal], a_later_key=1)
-    rows = [[cell.text for cell in row] for row in check_rows(read_results(pair), "goals")]
+    rows = [[cell.text for cell in row] for row in check_rows(read_results(pair, Criteria()), "goals")]
     assert len(rows) == 4
-    assert rows[0] == ["PTV", "D95% >= 49 Gy", "✗ 48.31 Gy*", "✗ 48.9996 Gy"]
-    assert rows[3] == ["Heart", "Dmean <= 8 Gy", "✗ 8.75 Gy*", "(8.6 Gy)"]
+    assert rows[0] == ["PTV", "D95% >= 49 Gy", "✗ 48.31 Gy*", "✗ 48.9996 Gy", "A"]
+    assert rows[3] == ["Heart", "Dmean <= 8 Gy", "✗ 8.75 Gy*", "(✗ 8.57 Gy)", "Equal"]
 
 
 def test_other_patients_and_missing_plans_are_reported_with_names_as_text(pair, tool):
@@ -73,19 +75,24 @@ def test_other_patients_and_missing_plans_are_reported_with_names_as_text(pair, 
     for text in (said, html, pdf):
         assert "a and other seem to be plans of different patients" in text
         assert "none holds no plan (infeasible). Two limits contradict each other." in text
-    assert "<script>" in pdf and "<script>" not in html
+    assert "<script>" in pdf and "{$ <script>" not in html
 
 
 @pytest.mark.parametrize(("factor", "warned"), [(1.03, False), (1.2, True)])
 def test_volumes_tell_patients_apart(pair, factor, warned):
     structures = result_in(pair[1])["structures"]
     edit(pair[1], structures={k: v | {"volume_cc": v["volume_cc"] * factor} for k, v in structures.items()})
-    assert ["6 of 6 structures differ" in doubt for doubt in cautions(read_results(pair))] == [True] * warned
+    assert ["6 of 6 structures differ" in doubt for doubt in cautions(read_results(pair, Criteria()))] == [
+        True
+    ] * warned
 
 
 def test_folders_of_one_name_are_told_apart(pair):
     twin = shutil.copytree(pair[0], Path("later/a"))
-    assert [result.name for result in read_results([pair[0], twin])] == [f"{Path.cwd().name}/a", "later/a"]
+    assert [result.name for result in read_results([pair[0], twin], Criteria())] == [
+        f"{Path.cwd().name}/a",
+        "later/a",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -132,10 +139,12 @@ def test_only_a_comparison_is_replaced_and_only_by_a_whole_one(pair, tmp_path, m
 
 def test_leaves_are_told_from_an_ideal_fluence(pair):
     edit(pair[1], delivery={"technique": "sliding_window", "machine": "TB_2", "mu": 1106.7, "seconds": 110.7})
-    results = read_results(pair)
+    results = read_results(pair, Criteria())
     assert [plan_row(result)[2] for result in results] == ["optimal", "leaves of an optimal fluence"]
     assert cautions(results) == ["a is an ideal fluence, which flatters it beside a plan with leaves."]
-    [section] = (each for each in comparison_report(results, []).sections if each.title == "Delivery")
+    [section] = (
+        each for each in comparison_report(results, [], Criteria()).sections if each.title == "Delivery"
+    )
     assert [cell.text for cell in section.blocks[0].rows[0]] == [
         "B",
         "sliding window",
@@ -148,5 +157,5 @@ def test_leaves_are_told_from_an_ideal_fluence(pair):
 def test_goals_that_a_method_did_not_pursue_are_marked(pair):
     edit(pair[0], method="slpm")
     edit(pair[1], method="surprise")
-    pursued, checked = (plan_row(result)[3] for result in read_results(pair))
+    pursued, checked = (plan_row(result)[3] for result in read_results(pair, Criteria()))
     assert checked == f"{pursued}, only checked"

@@ -28,7 +28,7 @@ def test_dvh_points_to_dose_which_writes_what_dvh_reads(study, tmp_path):
         finished = invoke("dose", study, goals, "--machine", "Agility", "--grid-mm", 5, "-o", out, *more)
         assert finished.exit_code == 0, finished.stderr
     result, stored = result_in(out), pydicom.dcmread(out / "rtdose.dcm")
-    assert result["files"] == ["dvh.csv", "report.html", "report.pdf", "rtdose.dcm"]
+    assert result["files"] == ["dvh.csv", "report.html", "report.pdf", "rtdose.dcm", "scene.bin"]
     assert (result["fractions"], result["details"], result["goals"][0]["met"]) == (
         5,
         {"machine": "Agility"},

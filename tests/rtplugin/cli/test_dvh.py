@@ -5,8 +5,8 @@ import pytest
 from typer.testing import CliRunner
 
 from rtplugin.cli import app
+from rtplugin.report.compared import read_result
 from rtplugin.report.compared_checks import check_rows
-from rtplugin.results.dvh_csv import read_result
 from tests.converters.input_files import CT_Z, box, dose, write_ct, write_structures
 from tests.converters.test_read_rtdose import write_dose
 from tests.end_to_end.command import result_in, snapshot
@@ -40,7 +40,7 @@ def test_with_and_without_a_ct(study, tmp_path):
         assert result["warnings"] == [
             "0.50 cc of =Skin<b> lie outside the dose grid, so their dose is unknown."
         ]
-        assert result["files"] == ["dvh.csv", "report.html", "report.pdf"]
+        assert result["files"] == ["dvh.csv", "report.html", "report.pdf", "scene.bin"]
         html = (tmp_path / name / "report.html").read_text()
         assert "Skin<b>" not in html and "secret" not in html + json.dumps(result) + finished.stderr
     assert [goal["met"] for goal in result["goals"]] == [True, False]

@@ -11,7 +11,7 @@ from tests.converters.dicom.export.specimens import complaints, run
 from tests.rtplugin.output.made_plans import infeasible_plan, made_plan
 
 REPORTS = {"report.html", "report.pdf", "result.json"}
-DOSE_FILES = {"dvh.csv", "fluence.npy", "rtdose.dcm", "rtplan.dcm"}
+DOSE_FILES = {"scene.bin", "dvh.csv", "fluence.npy", "rtdose.dcm", "rtplan.dcm"}
 
 
 def names(folder):

@@ -56,7 +56,7 @@ def uncertain(table):
         (f"{SIMPLEX}; {organ_goal('gEUD(8) <= 5 Gy')}", "needs a linear model", "Remove that line"),
         (f'{SIMPLEX}; start = "least_squares"; {GOAL}', "no use for `start`", "Remove one"),
         (f'solver = "simplx"; {GOAL}', "no solver", 'Did you mean "simplex"?'),
-        (uncertain(""), "nothing is uncertain", "Set `delta`"),
+        (uncertain(""), "nothing is uncertain", "Set `shift_mm`"),
         (uncertain("delta = 2"), "uncertainty.delta", "below 1"),
         (uncertain("delta = 0.1, steps = 2"), "unknown key", "top of the file"),
         (uncertain("scenarios = true, delta = 0, gamma = 0.5"), "without `delta`", "Add that"),

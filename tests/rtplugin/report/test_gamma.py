@@ -108,6 +108,6 @@ def test_a_dose_on_another_anatomy_gets_no_gamma_and_a_damaged_scene_is_named(tm
     command = ["compare", str(tmp_path / "a"), str(tmp_path / "b"), "-o", str(tmp_path / "c"), "--overwrite"]
     assert "different patients" in CliRunner().invoke(app, command).output
     assert json.loads((tmp_path / "c/comparison.json").read_bytes())["gamma"][0]["pass_percent"] is None
-    (tmp_path / "b/scene.h5").write_bytes((tmp_path / "b/scene.h5").read_bytes()[:3000])
+    (tmp_path / "b/scene.bin").write_bytes((tmp_path / "b/scene.bin").read_bytes()[:3000])
     failed = CliRunner().invoke(app, command)
-    assert failed.exit_code == 2 and "scene.h5: is damaged" in failed.output
+    assert failed.exit_code == 2 and "scene.bin: is damaged" in failed.output

@@ -15,6 +15,7 @@ from rtplugin.report.figures.fluence import draw_fluence, fluence_map
 from rtplugin.report.figures.planes import VIEWS, draw_planes
 from rtplugin.report.files import write_report
 from rtplugin.report.fonts import spell
+from rtplugin.report.html import live_scripts
 from rtplugin.report.pdf import render_pdf
 from rtplugin.report.plan_report import plan_report
 from rtplugin.report.scene import outline, sample_image, scene_of

@@ -7,10 +7,10 @@ import pytest
 
 import rtplugin
 from rtplugin.cli.summary import show_checks
+from rtplugin.report.compared import Compared
 from rtplugin.report.compared_checks import check_rows
 from rtplugin.report.comparison_report import plan_row
 from rtplugin.report.given_dose_report import given_dose_report
-from rtplugin.results.dvh_csv import StoredResult
 from rtplugin.results.record import read_record, record_of, write_record
 from rtplugin_converters.case import Case, Structure
 from rtplugin_converters.geometry import Grid, Mask, Volume
@@ -133,9 +133,9 @@ def test_every_verdict_counts_what_was_not_checked(tmp_path, capsys):
     write_record(record_of(given, []), tmp_path / "result.json")
     listed = json.loads((tmp_path / "result.json").read_bytes())["unchecked"]
     assert listed[-1] == {"structure": "Larynx", "kind": "limit", "criterion": "Dmax <= 45 Gy"}
-    stored = StoredResult("a", read_record(tmp_path), {})
+    stored = Compared("a", read_record(tmp_path), {})
     assert plan_row(stored)[-2:] == ["0 of 2 (2 not checked)", "1 of 2 (1 not checked)"]
-    assert [cell.text for cell in check_rows([stored], "limits")[1]] == [
+    assert [cell.text for cell in check_rows([stored], "limits")[1][:-1]] == [
         "Larynx",
         "Dmax <= 45 Gy",
         "not checked",
