@@ -4,6 +4,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import rtplugin
+from rtplugin.methods.task import Task
 from rtplugin.planning.preparation import Preparation
 from rtplugin.protocol.load import parse_protocol
 from rtplugin.protocol.methods import METHODS
@@ -53,7 +54,7 @@ class Stated(Exception):
 
 
 def first_problem(path: Path, model: str) -> Problem:
-    def intercept(problem: Problem, tolerance: float | None = None) -> Solution:
+    def intercept(task: Task, problem: Problem, tolerance: float | None = None) -> Solution:
         raise Stated(problem)
 
     text = HEAD_AND_NECK if path.is_dir() else PROTOCOLS[model]
@@ -61,7 +62,7 @@ def first_problem(path: Path, model: str) -> Problem:
         parse_protocol(text) if text else None, Settings(threads=available_threads())
     )
     try:
-        with patch.object(task, "solve", intercept):
+        with patch.object(Task, "solve", intercept):
             METHODS[task.protocol.method].function(task)
     except Stated as stated:
         return stated.args[0]

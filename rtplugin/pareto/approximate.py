@@ -12,7 +12,7 @@ from rtplugin.methods.explanation import explain
 from rtplugin.methods.goals.safeguards import dose_ceilings
 from rtplugin.methods.task import Outcome, Task
 from rtplugin.model.criteria import Cost
-from rtplugin.pareto.sandwich import LEAST_WEIGHT, Sandwich
+from rtplugin.pareto.sandwich import Sandwich
 from rtplugin.pareto.surface import Surface
 from rtplugin.planning.preparation import Preparation, settings_of
 from rtplugin.protocol import Protocol, ProtocolLike, as_protocol
@@ -25,6 +25,7 @@ from rtplugin_solver.problem import Estimate, Linear
 FEWEST, MOST = 2, 8  # objectives
 USUAL_ERROR, PLANS_PER_OBJECTIVE = 0.05, 15
 TOLERANCE, SOLVES_SHARE = 1e-3, 0.2  # each solve's gap, as a share of the ranges, or of the error asked for
+ANCHOR_WEIGHT = 0.03  # of the other objectives, beside one alone: with less, its fluence runs wild
 LIFT = 2.0  # ranges added to a sum: the solver's first steps refine it relative to its size, so less far
 
 
@@ -76,7 +77,7 @@ def pareto_surface(
     sizes = np.maximum(sizes, 1e-2 * sizes.max()) if sizes.any() else np.ones(count)
     for own in np.eye(count):
         tell(np.inf)
-        search.add(np.maximum(own, LEAST_WEIGHT) / sizes, is_needed=True)
+        search.add(np.maximum(own, ANCHOR_WEIGHT) / sizes, is_needed=True)
     if most == count:  # the first plan has only set the scale
         del search.sandwich.values[0], search.fluences[0]
     gap, weights, shares = search.sandwich.widest_gap()
@@ -139,6 +140,8 @@ class Search:
         task, sandwich = self.task, self.sandwich
         is_scaled = len(sandwich.values) > len(weights)
         weights = weights / (weights @ sandwich.ranges if is_scaled else 1.0)
+        if is_scaled:  # a smaller weight could not narrow the gap, and would only let the fluence run wild
+            weights = np.maximum(weights, task.settings.tolerance / sandwich.ranges)
         # Without the best values, and with a sum of 1 over the ranges, the gap is a share of those.
         offset, size = (float(weights @ sandwich.best) - LIFT, 1 + LIFT) if is_scaled else (0.0, 1.0)
         negligible = size if self._solved else 1e-3

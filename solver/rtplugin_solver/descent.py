@@ -4,13 +4,14 @@ A round uses only the rows of limits that are near their bounds, and ends by rev
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy import optimize
 
 from rtplugin_solver.arrays import Flags, Vector
 from rtplugin_solver.certificate import implied_ceilings
+from rtplugin_solver.lagrangian import Elastic, Lagrangian, Penalties, elastics
 from rtplugin_solver.problem import Estimate, Limit, Scalar
 from rtplugin_solver.standard_form import Point, StandardForm
 from rtplugin_solver.start import Sizes, guessed_point
@@ -83,6 +84,12 @@ class Descent:
             s for each, s in zip(self.whole.hard, self.whole.hard_spans, strict=True) if each is limit
         )
 
+    def lagrangian(self, form: StandardForm, eliminated: Sequence[Elastic] = ()) -> Lagrangian:
+        rows = Penalties(*(each[form.chosen] for each in (self.on_rows, self.row_stiffness, self.margins[0])))
+        return Lagrangian(
+            form, rows, Penalties(self.on_sums, self.sum_stiffness, self.margins[1]), eliminated
+        )
+
     def estimate(self) -> Estimate:
         return self.whole.estimate(self.point.v, self.on_rows, self.on_sums)
 
@@ -151,7 +158,7 @@ class Descent:
             (is_near | self._was_broken | (self.on_rows > 0)) & ~self.waived & (self.row_stiffness > 0)
         )
         form = whole if len(chosen) == len(whole.chosen) else whole.restricted(chosen)
-        lagrangian, scale = Lagrangian(self, form, self.elastics), self._scale(form)
+        lagrangian, scale = self.lagrangian(form, self.elastics), self._scale(form)
         negligible = ZERO * whole.problem.negligible
 
         start, lower, upper, columns = self.point.v, whole.lower, self._upper, whole.columns
@@ -255,108 +262,3 @@ class Descent:
         multipliers = np.append(1.0, self.on_sums)
         rounded = (multipliers[owner] * term.squares(self.x) for owner, term in form.rounded)
         return sum([*quadratics, *rounded], form.stack.column_squares(on_rows))
-
-
-class Lagrangian:
-    """The augmented Lagrangian of one round, and its gradient, in rounded entries."""
-
-    def __init__(self, descent: Descent, form: StandardForm, eliminated: Sequence["Elastic"] = ()) -> None:
-        self.eliminated = eliminated
-        self.form, self.on_sums, self.sum_stiffness = form, descent.on_sums, descent.sum_stiffness
-        self.on_rows, self.row_stiffness = descent.on_rows[form.chosen], descent.row_stiffness[form.chosen]
-        self.row_margins, self.sum_margins = descent.margins[0][form.chosen], descent.margins[1]
-
-    def evaluate(self, v: Vector) -> tuple[Point, float, Vector, Vector]:
-        """The point with the best eliminated scalars; its objective; and its rows and sums, with margins."""
-        form, point = self.form, self.form.point(v.copy(), exact=False)
-        sums, rows = form.smooth_sums(point), form.inequalities(point) + self.row_margins
-        objective, sums = float(sums[0]), sums[1:] + self.sum_margins
-        for place, rate, is_sum, index in self.eliminated:
-            own = slice(index, index + 1) if is_sum else form.spans[index]
-            values, multipliers, stiffness = (
-                (sums, self.on_sums, self.sum_stiffness)
-                if is_sum
-                else (rows, self.on_rows, self.row_stiffness)
-            )
-            if len(stiffness[own]) and stiffness[own].all():
-                cost, room = (
-                    form.costs[0, place],
-                    (form.lower[place] - v[place], form.upper[place] - v[place]),
-                )
-                level = _water_level(
-                    values[own] + multipliers[own] / stiffness[own], stiffness[own], cost / rate
-                )
-                change = min(max(level / rate, room[0]), room[1])
-                values[own] -= rate * change
-                point.v[place] += change
-                objective += cost * change
-        return point, objective, rows, sums
-
-    def __call__(self, v: Vector) -> tuple[float, Vector]:
-        form, x = self.form, v[: self.form.columns]
-        self._point, objective, rows, sums = self.evaluate(v)
-        point = self._point
-        row_cost, on_rows = _penalty(rows, self.on_rows, self.row_stiffness)
-        sum_cost, on_sums = _penalty(sums, self.on_sums, self.sum_stiffness)
-        multipliers, slopes = np.append(1.0, on_sums), form.by_row(form.signs * on_rows)
-        for owner, term in form.smooth:
-            first = term.function.derivatives(form.argument(term, point)).gradient
-            slopes[form.stack.rows_of(term.matrix)] += multipliers[owner] * term.weight * first
-        in_x = form.stack.transposed_times(slopes, exact=False)
-        in_x += sum(multipliers[owner] * (term.matrix @ x) for owner, term in form.quadratics)
-        in_x += sum(multipliers[owner] * term.gradient(x) for owner, term in form.rounded)
-        gradient = multipliers @ form.costs + np.append(in_x, form.in_scalars(on_rows))
-        gradient[[each.place for each in self.eliminated]] = 0
-        return objective + row_cost + sum_cost, gradient
-
-    def objective(self) -> float:
-        """At the last point. Infinite unless that is known to keep every limit."""
-        form = self.form
-        if len(form.chosen) < len(form.whole.chosen) or form.inequalities(self._point).max(initial=0) > 0:
-            return np.inf
-        objective, *limited = form.smooth_sums(self._point, exact=True)
-        return float(objective) if max(limited, default=0) <= 0 else np.inf
-
-
-def _penalty(values: Vector, multipliers: Vector, stiffness: Vector) -> tuple[float, Vector]:
-    """Its value, and its slope in each of the limited values."""
-    slopes = np.maximum(multipliers + stiffness * values, 0)
-    return float(
-        (slopes - multipliers) @ ((slopes + multipliers) / np.maximum(2 * stiffness, 1e-300))
-    ), slopes
-
-
-class Elastic(NamedTuple):
-    """A scalar that has a cost and relaxes one limit alone. Its best value has a formula.
-
-    As a variable, it would make a narrow valley with its limit, along which the steps only creep.
-    """
-
-    place: int  # among the variables
-    rate: float
-    is_sum: bool
-    number: int  # of that sum among the limited ones, or else of that group of rows
-
-
-def elastics(form: StandardForm) -> list[Elastic]:
-    of_groups = [[group.scalars.get(scalar, 0.0) for scalar in form.scalars] for group in form.groups]
-    ties = np.vstack(
-        [np.reshape(of_groups, (len(form.groups), len(form.scalars))), form.costs[1:, form.columns :]]
-    )
-    found = []
-    for place, own in enumerate(ties.T, form.columns):
-        limit = int(own.argmin()) if len(own) else 0
-        is_alone = np.count_nonzero(own) == 1 == np.count_nonzero(ties[limit])
-        if is_alone and own[limit] < 0 < form.costs[0, place]:
-            is_sum = limit >= len(form.groups)
-            found.append(Elastic(place, -own[limit], is_sum, limit - is_sum * len(form.groups)))
-    return found
-
-
-def _water_level(heights: Vector, weights: Vector, total: float) -> float:
-    """The level above which the weighted heights add up to `total` (Michelot 1986)."""
-    level = float((heights - total / weights).max())
-    while not (is_above := heights >= level).all() and is_above.any():
-        heights, weights = heights[is_above], weights[is_above]
-        level = float((heights @ weights - total) / weights.sum())
-    return float((heights @ weights - total) / weights.sum())

@@ -6,7 +6,7 @@ Far from the optimum a Newton step gains little more than a gradient step, at ma
 import numpy as np
 
 from rtplugin_solver.arrays import Vector
-from rtplugin_solver.descent import ZERO, Descent, Lagrangian
+from rtplugin_solver.descent import ZERO, Descent
 from rtplugin_solver.iterate import Iterate, Pairs
 from rtplugin_solver.standard_form import StandardForm
 
@@ -56,7 +56,7 @@ def _centred(descent: Descent) -> tuple[StandardForm, Iterate] | None:
     whole, v, sizes = descent.whole, descent.point.v, descent.sizes
     rows = whole.inequalities(descent.point)
     form = whole.restricted(np.flatnonzero((rows > -NEAR * sizes.inequalities) | (descent.on_rows > 0)))
-    lagrangian, pairs = Lagrangian(descent, form), Pairs(form)
+    lagrangian, pairs = descent.lagrangian(form), Pairs(form)
     value, gradient = lagrangian(v)
     least_gain = LEAST_GAIN * max(abs(value), ZERO * form.problem.negligible) / 10
     error = ERROR_PER_GAIN * max(descent.gain, least_gain)
@@ -65,7 +65,7 @@ def _centred(descent: Descent) -> tuple[StandardForm, Iterate] | None:
     mu = max((error + unsettled) / form.columns, unsettled / max(active, FEWEST_ACTIVE))
     error = mu * form.columns
 
-    stiffness = lagrangian.row_stiffness * (lagrangian.on_rows > 0)
+    stiffness = lagrangian.rows.stiffness * (lagrangian.rows.multipliers > 0)
     on_rows = descent.curvature()[: form.stack.rows] + form.by_row(stiffness)
     curvature = descent.squares(form, on_rows, stiffness)
     curvature = CAUTION * np.maximum(curvature, mu / (np.abs(v) + sizes.variables) ** 2)
@@ -81,8 +81,8 @@ def _centred(descent: Descent) -> tuple[StandardForm, Iterate] | None:
                 np.where(near_top, room, form.upper - moved)[pairs.with_upper],
             ]
             values = np.append(form.inequalities(point), form.smooth_sums(point)[1:])
-            known = np.append(lagrangian.on_rows, descent.on_sums)
-            spare = _slack(-values, known, np.append(lagrangian.row_stiffness, descent.sum_stiffness), mu)
+            known = np.append(lagrangian.rows.multipliers, descent.on_sums)
+            spare = _slack(-values, known, np.append(lagrangian.rows.stiffness, descent.sum_stiffness), mu)
             # A slack far below what its row must still move would block the steps.
             slacks = np.concatenate([*bounds, np.maximum(spare, values)])
             iterate = Iterate(point, slacks, mu / np.concatenate([*bounds, spare]))

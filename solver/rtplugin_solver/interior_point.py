@@ -8,24 +8,19 @@ import numpy as np
 from rtplugin_solver import line_search
 from rtplugin_solver.arrays import Vector
 from rtplugin_solver.certificate import Certificate, Certifier
-from rtplugin_solver.iterate import Iterate, Pairs
+from rtplugin_solver.iterate import Iterate
+from rtplugin_solver.kkt import KktSystem
 from rtplugin_solver.newton import Newton, Shifts
-from rtplugin_solver.newton_solver import NewtonSolver
 from rtplugin_solver.path import Path
-from rtplugin_solver.problem import Pace
 from rtplugin_solver.settings import Settings
 from rtplugin_solver.standard_form import StandardForm
 from rtplugin_solver.start import Sizes
-from rtplugin_solver.working_set import WorkingSet, squared_swings
+from rtplugin_solver.working_set import WorkingSet
 
-TO_BOUNDARY, TO_BOUNDARY_IF_SHORT, SHORT = 0.99, 0.9, 0.5
+TO_BOUNDARY = 0.99
 # What a solve may leave in the dual residual, as a share of the complementarity plus a part of that residual.
 PREDICTOR_ERROR, CORRECTOR_ERROR, IMBALANCE_LEFT = 30.0, 0.5, 0.1
-FINAL_ERROR, FINAL_REACH = 0.05, 3.0  # the proof needs more of a step that aims this near to the tolerance
-IDLE = 0.1  # a row that the last step moved by less than this share of its slack is left out of the next
-OVERRUN = 10.0  # times its slack: once a step would move an idle row so far, none is left out again
-NEARLY = 1e-2  # the gap below which the limits' multipliers have settled, so that slopes can be trusted
-PLAY = 0.1  # of the violation that is tolerated; it caps the weight of a row whose slack is smaller still
+REGULARISATION = 0.1  # of the constraints, as a share of the feasibility tolerance
 CORRECTORS, LONG_ENOUGH, WORTH_KEEPING = 8, 0.9, 1.02
 HOPED_FACTOR, HOPED_GAIN, CENTRED = 1.3, 0.7, 10.0
 RECENTRING = 0.3  # the least target of a plain step, as a share of the complementarity
@@ -36,69 +31,57 @@ class InteriorPoint:
     def __init__(self, whole: StandardForm, sizes: Sizes, settings: Settings) -> None:
         self.certifier = Certifier(whole, sizes)
         self.path = Path(whole, sizes, self.certifier.unbounded_columns, settings)
-        self.sizes, self.pace = sizes, Pace()
-        self._play = PLAY * settings.feasibility * sizes.inequalities
+        self.sizes = sizes
+        self._regularisation = REGULARISATION * settings.feasibility * sizes.inequalities
 
     def steps(
-        self, form: StandardForm, iterate: Iterate, pace: Pace, *, shortcuts: bool
+        self, form: StandardForm, iterate: Iterate, shortcuts: bool
     ) -> Iterator[tuple[Newton, Certificate]]:
         """Judge the iterate, step, and so on without end."""
-        solver, working_set = NewtonSolver(form.stack, shortcuts, pace.recipe), WorkingSet(self.sizes)
-        least_theta, idles = pace.least_theta, pace.idles and shortcuts
+        kkt, working_set = (
+            KktSystem(form.stack, len(self.sizes.inequalities), shortcuts),
+            WorkingSet(self.sizes),
+        )
         while True:
-            form, iterate, least_theta = working_set.widened(form, iterate, least_theta)
-            newton = Newton(form, Pairs(form), iterate, form.expand(iterate.point), self._play[form.chosen])
+            form, iterate = working_set.widened(form, iterate)
+            newton = Newton(form, iterate, self._regularisation[form.chosen])
             certificate = self.certifier.judge(newton)
-            self.pace = Pace(solver.recipe, least_theta, idles)
             yield newton, certificate
 
-            if form.curved and (not form.problem.limits or certificate.gap(form.problem.negligible) < NEARLY):
-                newton.heed_slopes()
-            solver.factorise(newton.matrix(least_theta))
-            direction, length = self._direction(newton, solver, certificate)
-            is_short = min(iterate.steps(direction)) < SHORT
-            primal, dual = iterate.steps(direction, TO_BOUNDARY_IF_SHORT if is_short else TO_BOUNDARY)
+            kkt.update(newton)
+            direction, length = self._predictor_corrector(newton, kkt, certificate)
+            primal, dual = iterate.steps(direction, TO_BOUNDARY)
             primal = line_search.backtrack(newton, direction, primal, length, self.sizes)
             if form.curved and line_search.Merit(newton, direction, iterate.mu).rejects(primal):
-                direction, primal, dual = self._recentred(newton, solver)
+                direction, primal, dual = self._recentred(newton, kkt)
             iterate, self.path.last_step = iterate.moved(primal, dual, direction), min(primal, dual)
 
             iterate = replace(iterate, point=form.point(iterate.point.v))  # so that rounding cannot add up
+            kkt.observe(direction, iterate.mu)
             if certificate.calls_for_refinement:
                 form.refine(iterate.point)
-            # Among many optima, idle rows are all that holds the weights. Without them, any recipe fails.
-            if idles and newton.overrun_of_idle_rows(direction) > OVERRUN:
-                idles, least_theta, solver.recipe = False, 0.0, self.pace.recipe
-            if idles:
-                least_theta = (
-                    IDLE**2 * iterate.mu / squared_swings(form, form.inequality_change(direction.point))
-                )
 
-    def _direction(
-        self, newton: Newton, solver: NewtonSolver, certificate: Certificate
+    def _predictor_corrector(
+        self, newton: Newton, kkt: KktSystem, certificate: Certificate
     ) -> tuple[Iterate, float]:
         iterate = newton.iterate
         levers, imbalance = self.path.imbalance(newton)
         allowed = PREDICTOR_ERROR * (iterate.mu + IMBALANCE_LEFT * imbalance) / levers
-        predictor, _ = newton.direction(solver, np.zeros_like(iterate.slacks), allowed, Shifts())
+        predictor, _ = kkt.solve(np.zeros_like(iterate.slacks), allowed, Shifts())
         steps = iterate.steps(predictor)
         target = self.path.target(newton, iterate.moved(*steps, predictor).mu, imbalance, certificate)
         enough = self.path.enough(newton, certificate)
-        target, is_final = max(target, min(enough, iterate.mu / 2)), target < FINAL_REACH * enough
+        target = max(target, min(enough, iterate.mu / 2))
 
         # A predictor that is soon blocked says little about a whole step, so its second order is damped.
         reach = min(steps)
         missed = (iterate.slacks + predictor.slacks) * (iterate.multipliers + predictor.multipliers)
         targets = target - np.sqrt(reach) * missed
         shifts = self.path.shifts(newton, target, line_search.bend(newton, predictor, reach)[1:] / reach)
-        allowed = (
-            (FINAL_ERROR if is_final else CORRECTOR_ERROR) * (target + IMBALANCE_LEFT * imbalance) / levers
-        )
-        return _centred(
-            iterate, target, targets, lambda aims: newton.direction(solver, aims, allowed, shifts)
-        )
+        allowed = CORRECTOR_ERROR * (target + IMBALANCE_LEFT * imbalance) / levers
+        return _centred(iterate, target, targets, lambda aims: kkt.solve(aims, allowed, shifts))
 
-    def _recentred(self, newton: Newton, solver: NewtonSolver) -> tuple[Iterate, float, float]:
+    def _recentred(self, newton: Newton, kkt: KktSystem) -> tuple[Iterate, float, float]:
         """A plain Newton step towards the central path, and its primal and dual lengths.
 
         Where a cost has little curvature, the predictor flies far, and its correctors lead uphill.
@@ -106,8 +89,8 @@ class InteriorPoint:
         iterate, (levers, imbalance) = newton.iterate, self.path.imbalance(newton)
         target = float(np.clip(imbalance, RECENTRING * iterate.mu, iterate.mu))
         targets, shifts = np.full_like(iterate.slacks, target), self.path.shifts(newton, target, np.zeros(1))
-        direction, _ = newton.direction(solver, targets, CORRECTOR_ERROR * target / levers, shifts)
-        primal, dual = iterate.steps(direction, TO_BOUNDARY_IF_SHORT)
+        direction, _ = kkt.solve(targets, CORRECTOR_ERROR * target / levers, shifts)
+        primal, dual = iterate.steps(direction, TO_BOUNDARY)
         return direction, line_search.Merit(newton, direction, target).least(primal), dual
 
 

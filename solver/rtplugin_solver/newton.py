@@ -18,7 +18,7 @@ from rtplugin_solver.arrays import Vector
 from rtplugin_solver.iterate import Iterate, Pairs
 from rtplugin_solver.newton_matrix import NewtonMatrix
 from rtplugin_solver.newton_solver import NewtonSolver
-from rtplugin_solver.standard_form import Expansion, StandardForm
+from rtplugin_solver.standard_form import StandardForm
 
 
 class Shifts(NamedTuple):
@@ -30,10 +30,9 @@ class Shifts(NamedTuple):
 
 
 class Newton:
-    def __init__(
-        self, form: StandardForm, pairs: Pairs, iterate: Iterate, local: Expansion, play: Vector
-    ) -> None:
-        """A step may break an inequality by its `play`, times the share by which its multiplier grows."""
+    def __init__(self, form: StandardForm, iterate: Iterate, regularisation: Vector) -> None:
+        """A step may break an inequality by that, times the share by which its multiplier grows."""
+        pairs, local = Pairs(form), form.expand(iterate.point)
         self.form, self.pairs, self.iterate, self.local = form, pairs, iterate, local
         slack, dual, hinges = pairs.split(iterate.slacks), pairs.split(iterate.multipliers), form.hinges
         self.sum_multipliers = np.append(1.0, dual.sums)
@@ -46,7 +45,7 @@ class Newton:
         self.hinge_residual = hinges.costs(dual.sums) - hinges.by_hinge(dual.inequalities) - dual.hinges
 
         self.give = pairs.split(iterate.slacks / iterate.multipliers)  # slack lost per multiplier gained
-        self.extra_give = play / dual.inequalities
+        self.extra_give = regularisation / dual.inequalities
         self.theta = 1 / (self.give.inequalities + self.extra_give)
         self.hinge_give = 1 / (hinges.by_hinge(self.theta) + 1 / self.give.hinges)
         # How far a hinge follows each row.
@@ -55,17 +54,7 @@ class Newton:
         self.theta[hinges.rows] = self.lead / hinges.by_row(self.give.hinges)
         self.sum_gradients, self.sum_give = self._eliminate_hinges()
 
-    def heed_slopes(self) -> None:
-        """Weigh a bound by the slope against it, if its multiplier is less (Coleman and Li 1996).
-
-        A column whose rows are all flat would otherwise aim far beyond its bound, and spoil every correction.
-        """
-        pairs, slopes = self.pairs, self.lagrangian_gradient
-        slack, dual = pairs.split(self.iterate.slacks), pairs.split(self.iterate.multipliers)
-        self.give.lower[:] = slack.lower / np.maximum(dual.lower, slopes[pairs.with_lower])
-        self.give.upper[:] = slack.upper / np.maximum(dual.upper, -slopes[pairs.with_upper])
-
-    def matrix(self, least_theta: Vector | float) -> NewtonMatrix:
+    def matrix(self, least_theta: Vector) -> NewtonMatrix:
         """Rows with less weight are left out. Their multipliers then ignore the change in their slack."""
         self.stiffness = self.theta * (self.theta >= least_theta)
         if self.form.scalars:  # one that lost all its rows would make the matrix singular
@@ -78,7 +67,7 @@ class Newton:
             self.form, curvatures, multipliers, self.stiffness, self.on_differences, diagonal, outer
         )
 
-    def overrun_of_idle_rows(self, direction: Iterate) -> float:
+    def overrun_of_dropped_rows(self, direction: Iterate) -> float:
         """The most slack that a row left out of the matrix would lose, as a multiple of what it has."""
         losses = (-direction.slacks / self.iterate.slacks)[self.pairs.inequalities]
         return float(losses[self.stiffness == 0].max(initial=0))

@@ -28,8 +28,8 @@ MOST_KEPT, KEPT_SHARE = 300, 0.25  # of the search directions, and as a share of
 class NewtonSolver:
     _matrix: NewtonMatrix
 
-    def __init__(self, stack: Stack, shortcuts: bool = True, recipe: int = 0) -> None:
-        self.recipe = recipe if shortcuts else len(RECIPES) - 1
+    def __init__(self, stack: Stack, shortcuts: bool = True) -> None:
+        self.recipe = 0 if shortcuts else len(RECIPES) - 1
         self.preconditioner = Preconditioner(stack)
         self._shortcuts, self._spent = shortcuts, 0
 

@@ -15,7 +15,7 @@ from rtplugin_solver.start import Sizes
 
 MOST_CENTRING = 0.1  # unless the last step was short, which is a sign of having left the path
 IMBALANCE_LEAD = 0.01  # on a curved problem, complementarity may not fall below this share of the imbalance
-DRAG, ROOM = 0.01, 1e-3
+DAMPING, ROOM = 0.01, 1e-3
 LEAST_ROOM = 1e-4  # of the tolerance, for sums
 GAP_SHARE = 0.2
 LEAST_LEVER = 1e-26
@@ -24,7 +24,7 @@ LEAST_LEVER = 1e-26
 class Path:
     def __init__(self, form: StandardForm, sizes: Sizes, unbounded: Flags, settings: Settings) -> None:
         self.form, self.sizes = form, sizes
-        self._unit_drag = DRAG * np.pad(unbounded, (0, len(form.scalars))) / sizes.variables
+        self._unit_damping = DAMPING * np.pad(unbounded, (0, len(form.scalars))) / sizes.variables
         self.last_step, self._tolerance = 1.0, settings.tolerance
         self._least_room = min(LEAST_ROOM * settings.tolerance, settings.feasibility / 10)
 
@@ -35,7 +35,7 @@ class Path:
         levers = np.where(
             np.isfinite(room), np.maximum(room, LEAST_LEVER * sizes), np.maximum(np.abs(v), sizes)
         )
-        moves = levers * (newton.dual_residual + newton.iterate.mu * self._drag(newton))
+        moves = levers * (newton.dual_residual + newton.iterate.mu * self._damping(newton))
         return levers, float(np.sqrt(np.mean(moves**2)))
 
     def target(
@@ -62,8 +62,8 @@ class Path:
         on_rows = -room * self.sizes.inequalities[newton.form.chosen]
         on_rows[self.form.hinges.rows] = 0
         return Shifts(
-            target * self._drag(newton), on_rows, bend - max(room, self._least_room) * self.sizes.sums[1:]
+            target * self._damping(newton), on_rows, bend - max(room, self._least_room) * self.sizes.sums[1:]
         )
 
-    def _drag(self, newton: Newton) -> Vector:
-        return self._unit_drag * max(len(newton.form.offsets) / self.form.columns, 1)
+    def _damping(self, newton: Newton) -> Vector:
+        return self._unit_damping * max(len(newton.form.offsets) / self.form.columns, 1)

@@ -7,7 +7,6 @@ its rows that use the same columns should be neighbours.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -111,14 +110,6 @@ class SumLimit:
 Limit = Rows | SumLimit
 
 
-class Pace(NamedTuple):
-    """What the steps so far have taught about the next Newton matrix."""
-
-    recipe: int = 0  # of the preconditioner
-    least_theta: Vector | float = 0.0  # for each inequality, the weight below which it is idle
-    idles: bool = True  # whether rows may still be left out as idle
-
-
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
     """An iterate short of the optimum, from which a problem with slightly other costs is soon solved."""
@@ -127,7 +118,6 @@ class Checkpoint:
     slacks: Vector
     multipliers: Vector
     is_chosen: Flags  # for each inequality, whether it is in the working set
-    pace: Pace
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,4 +145,4 @@ class Problem:
     # Without that, the complementarity may stand in for a gap that the bound's rounding keeps from falling,
     # and a stall is final.
     needs_proof: bool = True
-    restarts: bool = True  # from afar, after a poor head start or a stall. That is many times slower.
+    restarts: bool = True  # from afar, after a stall. That is many times slower.

@@ -14,14 +14,13 @@ from rtplugin_solver.iterate import Iterate, Pairs
 from rtplugin_solver.linalg.threads import Threads
 from rtplugin_solver.newton import Newton
 from rtplugin_solver.outcome import Progress, Status
-from rtplugin_solver.problem import Checkpoint, Limit, Pace, Problem
+from rtplugin_solver.problem import Checkpoint, Limit, Problem
 from rtplugin_solver.settings import Settings
 from rtplugin_solver.solution import Solution
 from rtplugin_solver.standard_form import StandardForm
 from rtplugin_solver.start import even_start, first_iterate, guessed_iterate, unrounded
 
 CHECKPOINT_GAP, RESTART_GAP = 1e-4, 1e4
-TRIAL_STEPS, LEAST_WAY = 2, 0.25  # a head start whose first steps add up to less has ended far from the path
 ROUNDING, SAME_BOUND = 1e-20, 1e-9
 OVERDONE = 1e-3  # of the tolerance: the complementarity at which a solve that needs no proof gives up
 TIE_BREAK = 1e-6  # of its gap: among iterates that only rounding tells apart, the best proved one is kept
@@ -53,12 +52,11 @@ class Run:
         self.form = form = StandardForm(problem, threads)
         self._even, self.sizes = even_start(form)
         self._method = InteriorPoint(form, self.sizes, settings)
-        self._trial: list[float] | None = None
         if problem.resume and (resumed := _resumed(form, problem.resume)):
-            self._begin(*resumed, settings.shortcuts, problem.resume.pace)
+            self._begin(*resumed, settings.shortcuts)
         else:
             self._begin(*self._first_iterate(callback), settings.shortcuts)
-        self._best, self._checkpoint = (self.latest, self.newton), (self.newton, self._method.pace)
+        self._best, self._checkpoint = (self.latest, self.newton), self.newton
 
     def advance(self) -> None:
         try:
@@ -69,16 +67,10 @@ class Run:
         if self._rank(self.latest) <= self._rank(self._best[0]):
             self._best = self.latest, self.newton
         if self.gap > CHECKPOINT_GAP:
-            self._checkpoint = self.newton, self._method.pace
+            self._checkpoint = self.newton
         self._no_nearer.note(self.latest.violation + self.latest.beyond_support)
         self._no_smaller.note(self.iterate.mu)
         self._no_tighter.note(self.gap)
-        if self._trial is not None and len(self._trial) < TRIAL_STEPS:
-            self._trial.append(self._method.path.last_step)
-            if len(self._trial) == TRIAL_STEPS and sum(self._trial) < LEAST_WAY:
-                self._begin(
-                    self.form, guessed_iterate(self.form, self._even, self.sizes), self.takes_shortcuts
-                )
 
     def restart(self, x: Vector) -> None:
         """Begin again at a feasible `x`, with the large multipliers that a narrow feasible set calls for."""
@@ -93,7 +85,6 @@ class Run:
         whole = self.form
         is_smooth = self.settings.shortcuts and Descent.suits(whole)
         if is_smooth and (ahead := self._head_start(callback)):
-            self._trial = [] if whole.problem.limits and whole.problem.restarts else None
             return ahead
         return whole, guessed_iterate(self.form, self._even, self.sizes)
 
@@ -105,9 +96,9 @@ class Run:
         ahead = head_start(Descent(rounded, *even_start(rounded), callback))
         return unrounded(whole, *ahead) if ahead else None
 
-    def _begin(self, form: StandardForm, iterate: Iterate, shortcuts: bool, pace: Pace | None = None) -> None:
+    def _begin(self, form: StandardForm, iterate: Iterate, shortcuts: bool) -> None:
         self.takes_shortcuts, self._broke_down = shortcuts, False
-        self._steps = self._method.steps(form, iterate, pace or Pace(), shortcuts=shortcuts)
+        self._steps = self._method.steps(form, iterate, shortcuts)
         self._no_nearer, self._no_smaller, self._no_tighter = Streak(0.5), Streak(0.1), Streak(0.1)
         self.newton, self.latest = next(self._steps)
 
@@ -169,7 +160,7 @@ class Run:
             gap=certificate.gap(form.problem.negligible) if feasible and form.convex else np.inf,
             multipliers=self._multipliers(newton, certificate),
             history=history,
-            checkpoint=_checkpoint_at(*self._checkpoint),
+            checkpoint=_checkpoint_at(self._checkpoint),
             estimate=newton.form.estimate(iterate.point.v, dual.inequalities, dual.sums),
         )
 
@@ -196,10 +187,10 @@ class Run:
         return 2, certificate.violation + certificate.beyond_support
 
 
-def _checkpoint_at(newton: Newton, pace: Pace) -> Checkpoint:
+def _checkpoint_at(newton: Newton) -> Checkpoint:
     iterate, is_chosen = newton.iterate, np.zeros(len(newton.form.whole.chosen), bool)
     is_chosen[newton.form.chosen] = True
-    return Checkpoint(iterate.point.v, iterate.slacks, iterate.multipliers, is_chosen, pace)
+    return Checkpoint(iterate.point.v, iterate.slacks, iterate.multipliers, is_chosen)
 
 
 def _resumed(whole: StandardForm, earlier: Checkpoint) -> tuple[StandardForm, Iterate] | None:

@@ -21,13 +21,11 @@ class WorkingSet:
         self._least_room = LEAST_ROOM * sizes.inequalities
         self._last: Vector | None = None
 
-    def widened(
-        self, form: StandardForm, iterate: Iterate, least_theta: Vector | float
-    ) -> tuple[StandardForm, Iterate, Vector | float]:
+    def widened(self, form: StandardForm, iterate: Iterate) -> tuple[StandardForm, Iterate]:
         """With every row that is broken, or soon may be. Each joins on the central path."""
         whole, v = form.whole, iterate.point.v
         if len(form.chosen) == len(whole.chosen):
-            return form, iterate, least_theta
+            return form, iterate
         values = whole.inequalities(whole.point(v, exact=False))
         change = np.zeros_like(values) if self._last is None else values - self._last
         self._last = values
@@ -35,7 +33,7 @@ class WorkingSet:
         joins = values + LOOKAHEAD * np.maximum(change, 0) > -self._least_room
         joins[form.chosen] = False
         if not joins.any():
-            return form, iterate, least_theta
+            return form, iterate
 
         new = np.flatnonzero(joins)
         slacks = np.maximum(np.abs(values[new]), np.abs(change[new]) / 2 + self._least_room[new])
@@ -48,12 +46,4 @@ class WorkingSet:
             slacks=np.insert(iterate.slacks, places, slacks),
             multipliers=np.insert(iterate.multipliers, places, iterate.mu / slacks),
         )
-        return form, iterate, np.insert(least_theta, among_rows, 0) if np.ndim(least_theta) else least_theta
-
-
-def squared_swings(form: StandardForm, change: Vector) -> Vector:
-    """How far each inequality may move next: as it just did, and as its fellows did."""
-    squares = change**2
-    for span in form.spans:
-        squares[span] += squares[span].sum() / max(span.stop - span.start, 1)
-    return np.maximum(squares, np.finfo(float).tiny)
+        return form, iterate

@@ -10,6 +10,7 @@ import shapely
 from scipy import sparse
 
 import rtplugin
+from rtplugin.evaluation.gamma import Criteria
 from rtplugin.protocol.criteria import parse_goal
 from rtplugin.report.compared import Compared
 from rtplugin.report.compared_checks import check_rows
@@ -279,7 +280,9 @@ def test_stored_results_carry_them_to_a_comparison(ball, tmp_path):
         f"✗ {stored['conformity_paddick']:.2f}",
         f"(✗ {stored['conformity_paddick']:.2f})",
     ]
-    section = next(s for s in comparison_report(results, []).sections if s.title == "Target indices")
+    section = next(
+        s for s in comparison_report(results, [], Criteria()).sections if s.title == "Target indices"
+    )
     assert [row[3].text for row in section.blocks[0].rows] == [f"{stored['conformity_paddick']:.3f}"] * 2
 
 

@@ -19,6 +19,7 @@ from rtplugin.batch.manifest import Entry
 from rtplugin.batch.summary import summary_files
 from rtplugin.batch.work import Done
 from rtplugin.cli.summary import summarise
+from rtplugin.evaluation.gamma import Criteria
 from rtplugin.metrics.dose import Distribution
 from rtplugin.protocol.criteria import parse_quantity
 from rtplugin.report.compared import read_result
@@ -225,7 +226,9 @@ def test_a_comparison_reads_the_bounds_back(saved):
     least_gy = 27 * saved[0].fluence[0]
     assert own == f"✗ undefined, >= {least_gy:.2f} Gy"
     assert float(read.split()[-2]) == pytest.approx(least_gy, abs=0.1) and read.startswith("(✗ undefined, >=")
-    statistics = next(s for s in comparison_report([stored, other], []).sections if "statistics" in s.title)
+    statistics = next(
+        s for s in comparison_report([stored, other], [], Criteria()).sections if "statistics" in s.title
+    )
     assert {cell.text for cell in statistics.blocks[0].rows[-1][3:]} == {"undefined"}
 
 

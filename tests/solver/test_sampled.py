@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from rtplugin_solver import head_start, newton_solver, preconditioner, run
+from rtplugin_solver import head_start, newton_solver, preconditioner
 from rtplugin_solver.functions.squares import Squares
 from rtplugin_solver.linalg.packed import Packed
 from rtplugin_solver.linalg.stack import Stack
@@ -56,7 +56,6 @@ def test_the_optimum_is_clarabels_and_every_row_holds(monkeypatch, seed, is_smoo
     monkeypatch.setattr(preconditioner, "ALWAYS_EXACT", 0)  # so that this small problem is approximated
     monkeypatch.setattr(preconditioner, "BANDED_ORDER", 0)
     monkeypatch.setattr(head_start, "OVERRUN", np.inf)  # and keeps its head start, however poor
-    monkeypatch.setattr(run, "LEAST_WAY", 0)
     (rows, dense), miss = line_of_tissue(seed), Scalar(1.0, lower=0.0)
     target, organ, waived = np.arange(100, 500), np.arange(510, POINTS), np.arange(400) % 50 == 7
 
@@ -89,11 +88,9 @@ def band_of_dose(rows):
     )
 
 
-@pytest.mark.parametrize(("overrun", "least_way"), [(-np.inf, 0), (np.inf, np.inf)])
-def test_a_head_start_that_is_given_up_leaves_the_same_optimum(monkeypatch, overrun, least_way):
+def test_a_head_start_that_is_given_up_leaves_the_same_optimum(monkeypatch):
     rows, dense = line_of_tissue(1)
-    monkeypatch.setattr(head_start, "OVERRUN", overrun)
-    monkeypatch.setattr(run, "LEAST_WAY", least_way)
+    monkeypatch.setattr(head_start, "OVERRUN", -np.inf)
     solution, optimum = solve(band_of_dose(rows)), outside_optimum(band_of_dose(sparse.csr_array(dense)))[1]
     assert solution.status == "optimal" and solution.objective == pytest.approx(optimum, rel=2e-6)
     assert solution.checkpoint.is_chosen.all()
