@@ -53,14 +53,14 @@ def assess(
     course_gy, others = influence.dose(x), model.others
     course = replace(dose_image(influence, course_gy), is_partial_zyx=is_partial_zyx)
     partial = [each.ravel() for each in (is_partial_zyx, model.is_partial) if each is not None]
-    row_doses = RowDoses(
-        course_gy + others.background_gy, np.any(partial, axis=0) if partial else None, others
-    )
+    row_doses = RowDoses(course_gy, np.any(partial, axis=0) if partial else None, others)
     image = course
     if others.has_background:
         is_partial = None if influence.layout else row_doses.is_partial
         is_partial_zyx = None if is_partial is None else is_partial.reshape(influence.grid.shape_zyx)
-        image = replace(dose_image(influence, row_doses.dose_gy), is_partial_zyx=is_partial_zyx)
+        image = replace(
+            dose_image(influence, course_gy + others.background_gy), is_partial_zyx=is_partial_zyx
+        )
     if uncertainty and uncertainty.shifted:
         shifted_gy, uncertainty = [dose(x) for dose in uncertainty.shifted], None
     is_sampled = isinstance(influence.layout, Scattered)
@@ -76,18 +76,17 @@ def assess(
         label: str, structure: Structure, samples: Samples, excluded: Sequence[Structure], target: bool
     ) -> StructureDose:
         nominal = row_doses.at(samples)
+        earlier_gy = nominal.others.background_gy
         if unknown_cc := nominal.unknown_cc:
             amount = f"{unknown_cc:,.2f}" if unknown_cc >= 0.1 else f"{unknown_cc:.2g}"
             warnings.append(f"{amount} cc of {label} lie outside the dose grid, so their dose is unknown.")
-        shifted = [
-            replace(nominal, dose_gy=samples.operator @ (gy + others.background_gy)) for gy in shifted_gy
-        ]
+        shifted = [replace(nominal, dose_gy=samples.operator @ gy + earlier_gy) for gy in shifted_gy]
         band = _envelope([nominal, *shifted]) if shifted else []
         for sign in (-1, 1):
             if uncertainty:
                 doses = (by_phase + sign * spreads) @ samples.operator.T
                 mixed_gy = (uncertainty.worst_mix(doses, sign) * doses).sum(axis=0)
-                band.append(replace(nominal, dose_gy=mixed_gy))
+                band.append(replace(nominal, dose_gy=mixed_gy + earlier_gy))
         target = target or structure.role == "target"
         whole = not excluded and not isinstance(structure, Derived)
         extremes = (band[0], band[1]) if band else None

@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.geometry import Floats, Volume, voxel_edges_mm
-from rtplugin_converters.sampling.interpolation import values_at
+from rtplugin_converters.geometry import Floats, Volume
+from rtplugin_converters.sampling.interpolation import is_within, values_at
 
 STEPS, NUDGE = 6, 0.02  # of Gauss-Newton; and of the distance, for a slope
 MOST = 2.0  # a gamma is sought only below this
@@ -52,8 +52,7 @@ def gamma_of(first: Volume, other: Volume, criteria: Criteria) -> Gamma | None:
     is_high = (first.values_zyx >= criteria.threshold_percent / 100 * top_gy) & (top_gy > 0)
     z, y, x = np.nonzero(is_high if first.is_partial_zyx is None else is_high & ~first.is_partial_zyx)
     points_mm = np.column_stack([grid.x_mm[x], grid.y_mm[y], grid.z_mm[z]])
-    low_mm, high_mm = np.transpose([voxel_edges_mm(axis)[[0, -1]] for axis in other.grid.axes_xyz])
-    is_known = ((low_mm <= points_mm) & (points_mm <= high_mm)).all(axis=1)
+    is_known = is_within(other.grid, points_mm)
     if other.is_partial_zyx is not None:
         is_known &= values_at(Volume(other.grid, 1.0 * other.is_partial_zyx), points_mm) == 0
     if not is_known.any():

@@ -14,14 +14,17 @@ from rtplugin_converters.sampling import Samples
 class RowDoses:
     dose_gy: Floats
     is_partial: NDArray[np.bool_] | None = None  # where a given dose holds only the part that is known
-    others: OtherDoses = NO_OTHERS  # the background is in the dose
+    others: OtherDoses = NO_OTHERS  # the background is added to the dose
 
     def at(self, *parts: Samples) -> Distribution:
+        others = [self.others.at(part) for part in parts]
         return Distribution(
-            np.concatenate([part.operator @ self.dose_gy for part in parts]),
+            np.concatenate(
+                [p.operator @ self.dose_gy + o.background_gy for p, o in zip(parts, others, strict=True)]
+            ),
             np.concatenate([part.volumes_cc for part in parts]),
             is_unknown=np.concatenate([self._is_unknown(part) for part in parts]),
-            others=self.others.at(parts[0].operator) if len(parts) == 1 else NO_OTHERS,
+            others=others[0] if len(parts) == 1 else NO_OTHERS,
         )
 
     def _is_unknown(self, samples: Samples) -> NDArray[np.bool_]:

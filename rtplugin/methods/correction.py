@@ -18,6 +18,7 @@ from rtplugin.methods.task import Outcome, Task
 from rtplugin.methods.terms import binding_limits
 from rtplugin.metrics.dose import Distribution
 from rtplugin.model.criteria import Constraint
+from rtplugin.model.uncertainty import shifted_labels
 from rtplugin_converters.geometry import Floats
 from rtplugin_solver.outcome import Status
 from rtplugin_solver.problem import Estimate
@@ -26,6 +27,7 @@ AGREED, NEARLY = 0.005, 0.01  # root mean square in the targets, as a share of t
 ROUGH = 3e-3  # the tolerance until the two doses nearly agree
 MOST_ROUGH_ROUNDS, MOST_ROUNDS = 4, 9
 CAUTION, LEAST_MARGIN = 1.5, 2e-4  # times the last disagreement; and of the bound's dose
+LEAST_SHIFTED_GY, MOST_SHIFTED_GY = 0.1, 3.0  # of a margin for a set-up error
 SPARE_USED = 0.7
 RADIUS = 3.0  # times the last difference, as a share of each weight plus the mean weight
 NOT_AGREED = "The final dose and the matrix did not come to agree, so the plan is not proved optimal."
@@ -84,11 +86,14 @@ def corrected(
             outcome = replace(earlier, solution=replace(earlier.solution, status=status, gap=math.inf))
             solution = outcome.solution
         offset_gy = _offset_gy(task, solution.x)
+        if task.uncertainty and task.protocol.has_goals_alone:
+            task = replace(task, uncertainty=task.uncertainty.corrected_at(solution.x))
         final = task.with_offset(offset_gy)
         found.append(gap := difference(own, final, solution.x))
         margins, is_kept = _margins(own, final, solution.x, is_rough)
         for key, gy in () if gap > NEARLY else _shifted_excess(own, outcome):
-            margins[key], is_kept = own.margins.get(key, 0.0) + CAUTION * gy, False
+            margins[key] = min(own.margins.get(key, 0.0) + CAUTION * gy + LEAST_SHIFTED_GY, MOST_SHIFTED_GY)
+            is_kept = False
         correction, start = (
             Correction(offset_gy, margins),
             outcome.restart or solution.estimate or Estimate(solution.x),
@@ -152,7 +157,7 @@ def difference(own: Task, final: Task, x: Floats) -> float:
 
 def _margins(own: Task, final: Task, x: Floats, is_rough: bool) -> tuple[dict[tuple[str, str], float], bool]:
     """For the next round; and whether the final dose keeps all that the matrix's does."""
-    margins, is_kept = {}, True
+    margins, is_kept = dict(own.margins), True
     for planned, given in zip(own.bounds, final.bounds, strict=True):
         key, asked = (planned.structure, planned.text), planned.asked
         expected, found = planned.rows.at(x), given.rows.at(x)
@@ -168,23 +173,23 @@ def _margins(own: Task, final: Task, x: Floats, is_rough: bool) -> tuple[dict[tu
 def _shifted_excess(task: Task, outcome: Outcome) -> list[tuple[tuple[str, str], float]]:
     """The goals that a set-up error's final dose misses by more than the method's `t`, and by how much.
 
-    Those errors share the nominal correction, which is not quite theirs.
+    The method knows those doses only nearly.
     """
     if not (task.uncertainty and task.uncertainty.shifted):
         return []
     allowed = max(float(np.ravel(np.asarray(outcome.details["t"]))[-1]), 0.0)
-    doses_gy = [
-        dose(outcome.solution.x) + task.model.others.background_gy for dose in task.uncertainty.shifted
-    ]
-    found = []
+    doses_gy, found = [dose(outcome.solution.x) for dose in task.uncertainty.shifted], []
     for region in task.regions:
-        shifted = [Distribution(region.samples.operator @ gy, region.samples.volumes_cc) for gy in doses_gy]
-        for goal in region.request.goals:
-            own = Constraint(region.label, goal, region.rows)
-            worst = max(goal.sign * (_excess(own, dose) - goal.level) for dose in shifted)
-            if (gy := worst - allowed * goal.scale) > 0:
-                found.append(((region.label, goal.text), gy))
-    return found
+        samples, earlier_gy = region.samples, task.model.others.at(region.samples).background_gy
+        for label, gy in zip(shifted_labels(region.label), doses_gy, strict=True):
+            dose = Distribution(samples.operator @ gy + earlier_gy, samples.volumes_cc)
+            for goal in region.request.goals:
+                excess = goal.sign * (_excess(Constraint(label, goal, region.rows), dose) - goal.level)
+                if (gy_over := excess - allowed * goal.scale) > 0:
+                    found.append(
+                        ((label if task.protocol.has_goals_alone else region.label, goal.text), gy_over)
+                    )
+    return sorted(found)
 
 
 def spare_margins(task: Task, x: Floats, of_goals: float, of_limits: float) -> dict[tuple[str, str], float]:

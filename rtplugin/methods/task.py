@@ -138,6 +138,10 @@ class Task:
 
     def on_model(self, bounded: Bounded) -> Bounded:
         """With this task's constant in its rows."""
+        error = getattr(bounded, "error", None)
+        if error is not None and self.uncertainty and self.uncertainty.offsets_gy:
+            offset_gy = self.uncertainty.offsets_gy[error][self.model.dosed]
+            return replace(bounded, rows=bounded.rows.corrected(bounded.rows.matrix.operator @ offset_gy))
         is_moved = self.model.offset_gy is not None and bounded.metric.of_dose
         return replace(bounded, rows=self.model.offset(bounded.rows)) if is_moved else bounded
 

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from rtplugin_converters.geometry import Floats
+from rtplugin_converters.geometry import Floats, Integers, Volume
+from rtplugin_converters.sampling import Samples
+from rtplugin_converters.sampling.interpolation import is_within, values_at
 from rtplugin_solver.linalg.packed import Sampled
 from rtplugin_solver.problem import Rows, Scalar
 
@@ -20,12 +22,16 @@ class OtherDoses:
     background_gy: Floats | float = 0.0
     background_fractions: int | None = None
     reference_gy: Floats | float = math.nan
+    background: Volume | None = None  # on its own grid, which may be finer than the matrix's
 
-    def at(self, operator: sparse.csr_array) -> "OtherDoses":
-        def read(gy: Floats | float) -> Floats | float:
-            return operator @ gy if isinstance(gy, np.ndarray) else gy
-
-        return OtherDoses(read(self.background_gy), self.background_fractions, read(self.reference_gy))
+    def at(self, samples: Samples, order: Integers | slice = slice(None)) -> "OtherDoses":
+        operator, background_gy, reference_gy = samples.operator, self.background_gy, self.reference_gy
+        if self.background:
+            points_mm = samples.points_mm[order]
+            background_gy = values_at(self.background, points_mm) * is_within(self.background.grid, points_mm)
+        if isinstance(reference_gy, np.ndarray):
+            reference_gy = (operator @ reference_gy)[order]
+        return OtherDoses(background_gy, self.background_fractions, reference_gy)
 
     @property
     def has_background(self) -> bool:

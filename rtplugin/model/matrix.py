@@ -98,7 +98,7 @@ class PlanningModel:
         order = order[spatial_order(samples.points_mm[order])]
         if self.others:  # which differ from one point to the next, even where no beamlet reaches
             order = np.append(order, np.flatnonzero(~is_reached))
-            others = self.others.at(samples.operator[order])
+            others = self.others.at(samples, order)
             return DoseRows(
                 matrix[order], volumes_cc[order], others.background_gy, others.background_gy, others
             )

@@ -70,7 +70,7 @@ class Region:
     @property
     def course_share(self) -> float:
         """Of what is asked for, the most that a background leaves to the new course."""
-        least_gy = np.min(self.model.others.at(self.samples.operator).background_gy)
+        least_gy = np.min(self.model.others.at(self.samples).background_gy)
         return max(1 - float(least_gy) / (self.asked_gy or np.inf), LEAST_SHARE)
 
     @property
@@ -121,7 +121,7 @@ def _after_background(region: Region) -> StructureRequest:
         metric = criterion.typed and criterion.typed.metric
         if not (criterion.typed and isinstance(metric, Equivalent) and isinstance(metric.of, Mean)):
             return criterion
-        earlier_gy = metric.of_background(region.model.others.at(region.samples.operator))
+        earlier_gy = metric.of_background(region.model.others.at(region.samples))
         used_gy, enough_gy = (
             float(np.average(earlier_gy, weights=region.samples.volumes_cc)),
             criterion.typed.sufficient,

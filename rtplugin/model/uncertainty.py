@@ -1,7 +1,7 @@
 """The matrices that may occur, and the worst that they can do to each point."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -29,6 +29,11 @@ class UncertaintySet:
     sources: tuple[Source, ...] = ()
     # Of set-up errors, from weights to the final dose in each. The verdict takes each as a whole.
     shifted: Sequence[Callable[[Floats], Floats]] = ()
+    offsets_gy: Sequence[Floats] = ()  # the correction of each one's matrix, if it is known
+
+    def corrected_at(self, x: Floats) -> "UncertaintySet":
+        pairs = zip(self.shifted, self.phases[1:], strict=True)
+        return replace(self, offsets_gy=[dose(x) - matrix @ x for dose, matrix in pairs])
 
     def extremes(self, model: PlanningModel, operator: sparse.csr_array, sign: int) -> list[Sampled]:
         """For each phase, the highest matrix of these samples if `sign` is 1, and the lowest if it is -1."""
@@ -60,6 +65,10 @@ class UncertaintySet:
     def row_doses(self, x: Floats) -> tuple[Floats, Floats]:
         """The dose in each (phase, row of the matrix), and how far it can be off."""
         return np.array([m @ x for m in self.phases]), self.delta * np.array([m @ x for m in self.spreads])
+
+
+def shifted_labels(label: str) -> list[str]:
+    return [f"{label} shifted {sign}{axis}" for sign in "+-" for axis in "xyz"]
 
 
 def set_up_errors_mm(shift_mm: float) -> Floats:

@@ -50,6 +50,7 @@ def write_dicom(plan: Plan, assessment: Assessment, folder: Path, export: Export
     status = plan.status.replace("_", " ")
     comment = f"{status.capitalize() if plan.is_solved else f'NOT OPTIMAL: {status}'} ({plan.method})."
     notes = ["Interpolated dose; the DVH comes from the sampled voxels."] * assessment.interpolated
+    notes += ["New course alone, planned on a background."] * bool(plan.protocol.background)
     notes += ["Generic research beam, not a commissioned machine."] * plan.has_generic_beam
     if plan.delivery:
         whose = "a generic beam" if plan.has_generic_beam else "the given calibration"

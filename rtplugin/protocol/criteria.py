@@ -83,7 +83,10 @@ def parse_normalisation(text: str, prescription_gy: float | None) -> Criterion:
     """As a lower bound, which the scaled plan just meets."""
     if len(sides := re.split(r"==?|\N{FULLWIDTH EQUALS SIGN}", text)) != 2 or re.search("[<>≤≥]", text):
         raise ValueError(f'in "{text:.{LONGEST}}", there must be one equals sign, as in "D95% = 50 Gy"')
-    goal = parse_goal(">=".join(sides), prescription_gy)
+    try:
+        goal = parse_goal(">=".join(sides), prescription_gy)
+    except ValueError as error:
+        raise ValueError(str(error).replace(">=", "=")) from None
     point = goal.metric.on_histogram(goal.bound, 1.0)
     if isinstance(goal.metric, Equivalent) or not (goal.metric.is_homogeneous or point) or goal.level <= 0:
         raise ValueError(f'in "{text}", a plan is scaled to a physical dose above 0: use D, V, Dmean or Dmax')

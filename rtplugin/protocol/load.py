@@ -321,7 +321,9 @@ def _protocol(table: ProtocolTable, folder: Path, text: str, source: str) -> Pro
     _require_uses(table, structures)
     method = table.method or default_method(structures)
     is_by_goals = structures and (method == "wishlist" or (method == "slpm" and not table.method))
-    is_the_papers = table.uncertainty or any(goal.penalty for each in structures for goal in each.goals)
+    is_the_papers = (table.uncertainty and not table.uncertainty.shift_mm) or any(
+        goal.penalty for each in structures for goal in each.goals
+    )
     safeguards = bool(is_by_goals) if table.safeguards is None else table.safeguards
     return Protocol(
         source=source,

@@ -9,6 +9,7 @@ from typing import Literal
 from rtplugin.evaluation.assess import is_met
 from rtplugin.evaluation.dvh import levels_past
 from rtplugin.metrics.base import Metric, Span
+from rtplugin.metrics.dose import Distribution
 from rtplugin.metrics.equivalent import Equivalent
 from rtplugin.metrics.indices import Homogeneity, Index
 from rtplugin.metrics.penalties import ReferenceDeviation
@@ -33,7 +34,8 @@ def check_rows(results: Sequence[Compared], kind: Kind) -> list[list[Cell]]:
     rows = []
     for key, check in sorted(every.items(), key=lambda pair: structures.index(pair[1].structure)):
         found = [
-            checks.get(key) or _checked(result, check) for result, checks in zip(results, own, strict=True)
+            checks.get(key) or _checked(result, check, result.dose_in(check.structure, results))
+            for result, checks in zip(results, own, strict=True)
         ]
         cells = [
             _judged(each, key in checks) if each else NOTHING for each, checks in zip(found, own, strict=True)
@@ -108,9 +110,9 @@ def _verdict(check: StoredCheck) -> Cell:
     return Cell(f"{'✓' if check.met else '✗'} {text}", tone)
 
 
-def _checked(result: Compared, check: StoredCheck) -> StoredCheck | None:
+def _checked(result: Compared, check: StoredCheck, dose: Distribution | None) -> StoredCheck | None:
     """Another plan's goal, on this one. None if what is stored cannot tell."""
-    criterion, record, dose = _criterion(check), result.record, result.doses.get(check.structure)
+    criterion, record, is_own = _criterion(check), result.record, check.structure in result.doses
     if criterion is None or dose is None or isinstance(metric := criterion.metric, ReferenceDeviation):
         return None
     if isinstance(metric, Index) and not isinstance(metric, Homogeneity):
@@ -122,9 +124,11 @@ def _checked(result: Compared, check: StoredCheck) -> StoredCheck | None:
             return None
         span = (metric := criterion.in_fractions(record.fractions).metric).span(dose)
     else:
-        span = stored_span(result, check.structure, metric)
+        span = stored_span(result, check.structure, metric) if is_own else metric.span(dose)
     ends = list(span)
-    if not result.is_exact and not isinstance(metric, Index) and span == metric.span(dose):  # from bins
+    if (
+        is_own and not result.is_exact and not isinstance(metric, Index) and span == metric.span(dose)
+    ):  # from bins
         half_gy = levels_past(each.max_gy for each in result.doses.values())[1] / 2
         ends += [
             e

@@ -76,12 +76,13 @@ def plan_row(result: Compared) -> list[str]:
     record = result.record
     goals, limits = (str(each) if each.asked else "" for each in (record.goal_tally, record.limit_tally))
     is_of_fluence = record.status == "optimal" and record.delivery
+    is_robust = any(goal.worst is not None for goal in record.goals)
     only_checks = record.goals and record.method in METHODS and METHODS[record.method].pursues != "goals"
     return [
         result.name,
         record.method,
         "leaves of an optimal fluence" if is_of_fluence else record.status.replace("_", " "),
-        f"{goals}, only checked" if only_checks else goals,
+        goals + (", in the worst case" if is_robust else "") + (", only checked" if only_checks else ""),
         limits,
     ]
 
@@ -109,7 +110,7 @@ def _checks(results: Sequence[Compared], letters: str) -> list[Block]:
     if not all(result.is_exact for result in results if result.doses):
         note += " An older result has only its histogram, which may be too coarse to decide: that shows as ?."
     if any(goal.worst is not None for result in results for goal in result.record.goals):
-        note += " * The worst case under that plan's uncertainty. All else in this report is nominal."
+        note += " * The worst case under that plan's uncertainty. All else, in brackets too, is nominal."
     return [*tables, Paragraph(note if tables else "None were set.", "muted")]
 
 

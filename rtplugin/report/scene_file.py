@@ -18,8 +18,9 @@ from rtplugin.report.scene import Outline, Scene
 from rtplugin.results.record import REMEDY
 from rtplugin_converters.case import Case
 from rtplugin_converters.errors import InputError
-from rtplugin_converters.geometry import Grid, Slab, Volume
+from rtplugin_converters.geometry import Floats, Grid, Slab, Volume
 from rtplugin_converters.memory import require_memory
+from rtplugin_converters.sampling import sample
 
 FORMAT_VERSION = 1
 SCENE = "scene.bin"
@@ -29,6 +30,7 @@ SCENE = "scene.bin"
 class StoredScene:
     scene: Scene
     doses: Mapping[str, Distribution]  # by label
+    made: Mapping[str, tuple[Floats, Floats]]  # the points and volumes of those that the protocol made
     frame: str = ""  # a digest of the input's frame of reference, if it had one
 
 
@@ -63,6 +65,9 @@ def write_scene(scene: Scene, assessment: Assessment, case: Case, folder: Path) 
                 label=_bytes(entry.label), background_fractions=dose.others.background_fractions or 0
             )
             group.update(dose_gy=dose.dose_gy, volumes_cc=dose.volumes_cc)
+            if not entry.whole:
+                own = sample(entry.structure, scene.dose.grid, entry.excluded)
+                group.update(points_mm=own.points_mm, points_cc=own.volumes_cc)
             group.update({"is_unknown": dose.is_unknown} if dose.unknown_cc else {})
             group.update({"background_gy": dose.others.background_gy} if dose.others.has_background else {})
     (folder / SCENE).write_bytes(content.getbuffer())
@@ -87,7 +92,9 @@ def read_scene(path: Path) -> StoredScene:
                 float(place["reference_gy"]),
             )
             doses = {_label(group): _distribution(group) for group in file.get("points", {}).values()}
-            return StoredScene(scene, doses, str(file.attrs["frame"]))
+            groups = [group for group in file.get("points", {}).values() if "points_mm" in group]
+            made = {_label(group): (group["points_mm"][()], group["points_cc"][()]) for group in groups}
+            return StoredScene(scene, doses, made, str(file.attrs["frame"]))
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, RuntimeError, shapely.errors.ShapelyError) as error:

@@ -184,15 +184,16 @@ def test_the_worst_case_is_that_of_a_shifted_phantom(tmp_path):
     assert low.mean_gy < cord.min() * 1.01 and high.mean_gy > cord.max() * 0.99
 
 
-def test_a_plan_for_set_up_errors_keeps_its_coverage_under_them():
-    asked = ideal(uncertainty={"shift_mm": 4}, steps=1)
+@pytest.mark.parametrize("method", [None, "cvar"])
+def test_a_plan_for_set_up_errors_keeps_its_coverage_under_them(method):
+    asked = ideal(uncertainty={"shift_mm": 4}, method=method)
     asked["structures"] = {
         "PTV": {"goals": ["D95% >= 47.5 Gy", "D2% <= 58 Gy"]},
         "Cord": {"goals": "Dmean <= 20 Gy"},
     }
     asked["beams"] |= {"margin_mm": 14, "isocentre_mm": [22, -2, 14]}
     robust = rtplugin.optimize(phantom(), asked, tolerance=1e-3)
-    nominal = rtplugin.optimize(phantom(), asked | {"uncertainty": None}, tolerance=1e-3)
+    nominal = rtplugin.optimize(phantom(), asked | {"uncertainty": None, "method": None}, tolerance=1e-3)
     assert all(goal.met for goal in robust.goals) and robust.goals[0].worst < robust.goals[0].value
     assert rtplugin.evaluate(phantom(), nominal.fluence, asked).goals[0].worst < 47
     with pytest.raises(rtplugin.InputError, match="cannot move the matrix"):
@@ -200,3 +201,27 @@ def test_a_plan_for_set_up_errors_keeps_its_coverage_under_them():
             rtplugin.load_case(DICOM, MATRIX),
             {"uncertainty": {"shift_mm": 3}, "structures": {"PTV": asked["structures"]["PTV"]}},
         )
+
+
+def test_a_fine_background_is_read_on_its_own_grid(tmp_path):
+    fine = Grid(*(np.arange(axis[0] - 4, axis[-1] + 5, 1.0) for axis in GRID.axes_xyz))
+    x, y, z = coordinates(fine)
+    spot = Volume(fine, 30 * np.exp(-((x - 10) ** 2 + (y - 34) ** 2 + (z - 6) ** 2) / 32))
+    case = moved(phantom(), [0.5, 0.5, 0.5])  # so that its masks are not read voxel by voxel
+    asked = {
+        "background": written(spot, tmp_path / "a.nii"),
+        "structures": {"Cord": {"limits": "Dmax <= 25 Gy"}},
+    }
+    judged = rtplugin.evaluate(case, image_of(slope(1e-3)), asked)
+    assert 28 < judged.limits[0].value < 30.1 and any("alone misses Cord" in each for each in judged.warnings)
+
+
+def test_a_third_course_counts_both_before_it(tmp_path):
+    asked = {"structures": {"PTV": {"goals": "Dmean <= 99 Gy"}}}
+    case, means_gy = phantom(), []
+    for course in range(3):
+        judged = rtplugin.evaluate(case, slope().values_zyx, asked)
+        judged.save(tmp_path / str(course))
+        asked["background"] = tmp_path / str(course)
+        means_gy.append(judged.goals[0].value)
+    assert means_gy == pytest.approx(means_gy[0] * np.arange(1, 4), rel=1e-4)

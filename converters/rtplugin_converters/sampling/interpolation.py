@@ -3,6 +3,7 @@
 from itertools import product
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage, sparse
 
 from rtplugin_converters.geometry import Floats, Grid, Integers, Volume, voxel_edges_mm
@@ -35,6 +36,12 @@ def values_at(image: Volume, points_mm: Floats) -> Floats:
     axes = zip(image.grid.axes_xyz, points_mm.T, strict=True)
     indices = [np.interp(mm, centres_mm, np.arange(len(centres_mm))) for centres_mm, mm in axes]
     return ndimage.map_coordinates(image.values_zyx, indices[::-1], float, 1, "nearest")
+
+
+def is_within(grid: Grid, points_mm: Floats) -> NDArray[np.bool_]:
+    """Out to the outer faces of its voxels."""
+    low_mm, high_mm = np.transpose([voxel_edges_mm(axis)[[0, -1]] for axis in grid.axes_xyz])
+    return np.asarray(((low_mm - 1e-3 <= points_mm) & (points_mm <= high_mm + 1e-3)).all(axis=1))
 
 
 def _linear(centres_mm: Floats, positions_mm: Floats) -> tuple[Integers, tuple[Floats, Floats]]:

@@ -38,6 +38,7 @@ class Goal(Constraint):
     priority: int = 1  # 1 is first
     role: Role = "pursued"
     is_index: bool = False  # whether it stands for a goal on an index
+    error: int | None = None  # the number of the set-up error under which it is to hold
 
     def at(self, bound: float | None = None, role: Role | None = None) -> "Goal":
         asked = self.asked if bound is None else replace(self.asked, bound=bound)

@@ -19,9 +19,11 @@ from rtplugin.methods.task import Outcome, Task
 from rtplugin.methods.terms import judged
 from rtplugin.model.criteria import Constraint
 from rtplugin.model.regions import Region
+from rtplugin.model.uncertainty import shifted_labels
 from rtplugin.protocol.requests import Criterion
 from rtplugin.results.result import RankedGoal
 from rtplugin_converters.geometry import Floats
+from rtplugin_solver.linalg.packed import Packed, Sampled
 from rtplugin_solver.solution import Solution
 
 SERIAL = re.compile(
@@ -95,6 +97,19 @@ def ranked_goals(task: Task, indices: bool = True) -> list[Goal]:
     goals += [
         Goal(each.structure, each.asked, each.rows, each.asked.priority or last) for each in task.stored_goals
     ]
+    if task.uncertainty:  # of set-up errors: under each, every goal holds as a whole
+        errors = [Packed(each.local, task.model.dosed, each.spread) for each in task.uncertainty.phases[1:]]
+        goals += [
+            Goal(
+                label,
+                goal,
+                replace(rows, matrix=Sampled(rows.matrix.operator, packed)),
+                rank(region, goal),
+                error=n,
+            )
+            for region, goal, rows in asked
+            for n, (label, packed) in enumerate(zip(shifted_labels(region.label), errors, strict=True))
+        ]
     if indices:
         goals += [
             Goal(r.label, goal, rows, rank(r, goal, True), is_index=True)

@@ -157,6 +157,8 @@ class Pursuit:
         self.task = earlier.with_offset(
             self.variables.final_gy(earlier, values) - earlier.influence.factors @ x
         )
+        if earlier.uncertainty:
+            self.task = replace(self.task, uncertainty=earlier.uncertainty.corrected_at(x))
         self.differences.append(difference(earlier, self.task, x))
         return self.differences[-1]
 

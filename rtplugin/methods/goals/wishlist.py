@@ -279,7 +279,8 @@ class Wishlist:
             self.missed.append(goal)
 
     def _count(self) -> None:
-        goals = [goal for goal in self.goals if not goal.is_index]
+        asked = {(goal.structure, goal.text) for goal in self.pursuit.task.goals}
+        goals = [goal for goal in self.goals if (goal.structure, goal.text) in asked]
         if self.pursuit.variables.is_ideal and self.pursuit.meets([]):
             total = len(self.pursuit.task.goals)  # with those that always hold
             self.pursuit.task.log.count_goals(total - len(self._missed(goals)), total)

@@ -24,7 +24,7 @@ class WorstRows:
             self.shares = samples.volumes_cc[order] / samples.volumes_cc.sum()
             offset_gy = region.model.offset_gy
             self._offset = 0 * self.shares if offset_gy is None else samples.operator[order] @ offset_gy
-            self._offset += region.model.others.at(samples.operator[order]).background_gy
+            self._offset += region.model.others.at(samples, order).background_gy
         self.points: Integers = np.arange(len(self.shares))
         self.matrix = self.phases[0]
         if len(self.phases) > 1:

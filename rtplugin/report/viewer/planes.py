@@ -50,7 +50,7 @@ def planes_data(
         """A point that is not judged is stored below zero, and one that passes is never rounded above 1."""
         shown = cropped(volume, scene.box_mm, most)
         steps = np.ceil(
-            np.nan_to_num(shown.values_zyx.clip(max=MOST_GAMMA), nan=-GAMMA_STEP) / GAMMA_STEP - 1e-6
+            np.nan_to_num(shown.values_zyx.clip(max=MOST_GAMMA), nan=-GAMMA_STEP) / GAMMA_STEP - 0.01
         )
         return _volume(Volume(shown.grid, steps * GAMMA_STEP), -GAMMA_STEP, GAMMA_STEP)
 

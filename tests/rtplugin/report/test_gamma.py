@@ -58,7 +58,10 @@ def test_gamma_of_a_shifted_slope_has_a_closed_form():
 
 def test_a_comparison_shows_where_and_which(visit, tmp_path):
     case, doses = phantom(), {"a": blob(GRID), "b": blob(GRID, (25, -2, 14), 57)}
-    goals = {"a": {"PTV": {"goals": "D95% >= 44 Gy"}}, "b": {"Cord": {"goals": "Dmax <= 15 Gy"}}}
+    goals = {
+        "a": {"PTV": {"goals": "D95% >= 44 Gy"}},
+        "b": {"Cord": {"goals": "Dmax <= 15 Gy"}, "Body": {"exclude": "PTV", "goals": "D1% <= 9 Gy"}},
+    }
     judged = {
         name: rtplugin.evaluate(case, doses[name].values_zyx, {"structures": goals[name]}) for name in doses
     }
@@ -96,6 +99,8 @@ def test_a_comparison_shows_where_and_which(visit, tmp_path):
         assert better == best(values, key=values.get) and all(
             {"✓", "✗"} & set(cell) for cell in (first, second)
         )
+    own = rtplugin.evaluate(case, doses["a"].values_zyx, {"structures": goals["b"]}).goals[-1].value
+    assert f"{own:.2f} Gy)" in page.locator("tr", has_text="D1% <=").first.text_content()
     dvh = OnScreen(page, DVH)
     dvh.switch("Plan B (dashed)")
     assert dvh.section.locator(".js-line").count() == 3
