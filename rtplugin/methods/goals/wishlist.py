@@ -68,7 +68,9 @@ class Wishlist:
         pursuit = self.pursuit
         if self.guide:
             every = {goal: goal for rank in self.ranks for goal in rank}
-            pursuit.search(self._step(every, self.guide), is_first=True)
+            pursuit.search(step := self._step(every, self.guide), is_first=True)
+            if pursuit.variables.is_ideal and 0 < self._miss(self._missed([*every])) < CLEAR_MISS_GY:
+                pursuit.search(_alone(step))  # taken rank by rank, so near a miss could be lost for good
         for rank in self.ranks:
             self._count()
             if not self.is_met(rank):
@@ -133,7 +135,7 @@ class Wishlist:
         is_local = self.guide and is_ideal and _excludes_points(step.having("held", "pursued"))
         if is_local and not self.is_met(rank) and (self.solves_ranks or self._is_within(rank, HOPELESS_GY)):
             # The points that are excluded may suit other goals, so start again without those.
-            alone = replace(step, goals=step.having("held", "pursued"))
+            alone = _alone(step)
             other = copy(pursuit).restarted(alone)
             if other.meets(step.having("held") if self.solves_ranks else []):  # as a solve must keep those
                 pursuit = min(pursuit, other, key=lambda each: replace(alone, task=each.task).cost(each.x))
@@ -159,6 +161,8 @@ class Wishlist:
             for goal in rank:
                 self._hold(goal)
             self._lower(volumes)
+            if self._is_within(volumes, CLEAR_MISS_GY):  # that is near enough for the goal itself to lead
+                self.pursuit.search(self._step({goal: goal for goal in volumes}, self.guide))
 
     def is_met(self, goals: Sequence[Goal]) -> bool:
         """With all that is held, and the limits."""
@@ -301,3 +305,7 @@ class Wishlist:
 
 def _excludes_points(goals: Sequence[Goal]) -> bool:
     return any(goal.excludes_points for goal in goals)
+
+
+def _alone(step: Step) -> Step:
+    return replace(step, goals=step.having("held", "pursued"))
