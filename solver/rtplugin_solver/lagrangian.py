@@ -100,8 +100,8 @@ def elastics(form: StandardForm) -> list[Elastic]:
     for place, own in enumerate(ties.T, form.columns):
         limit = int(own.argmin()) if len(own) else 0
         is_alone = np.count_nonzero(own) == 1 == np.count_nonzero(ties[limit])
-        if is_alone and own[limit] < 0 < form.costs[0, place]:
-            is_sum = limit >= len(form.groups)
+        is_sum = limit >= len(form.groups)
+        if is_alone and own[limit] < 0 < form.costs[0, place] and (is_sum or form.lower[place] > -np.inf):
             found.append(Elastic(place, -own[limit], is_sum, limit - is_sum * len(form.groups)))
     return found
 

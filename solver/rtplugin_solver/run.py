@@ -122,7 +122,8 @@ class Run:
     def seems_infeasible(self) -> bool:
         if self.found_feasible:  # perhaps only within the tolerance, at the very end of a support
             return self.verdict == "stalled" and self._best[0].violation > 0 and self.form.problem.needs_proof
-        return self._no_nearer.length >= self.settings.suspicion or self.verdict is not None
+        is_stuck = self.form.problem.restarts and self._no_nearer.length >= self.settings.suspicion
+        return is_stuck or self.verdict is not None
 
     @property
     def verdict(self) -> Status | None:

@@ -161,9 +161,11 @@ def _pursued(task: Task, goals: Sequence[Goal], sufficient: dict[Goal, float | N
     has_arcs = bool(protocol.beams and protocol.beams.arcs)
     may_skip = not (wishes.solves_ranks or task.has_costs)
     if is_smooth and guide:
-        wishes.settle(is_last=may_skip and bool(wishes.missed))
+        wishes.settle(is_last=may_skip and bool(wishes.missed or not wishes.is_convex))
     task, x = wishes.pursuit.task, wishes.pursuit.x
-    is_local = has_arcs or not all(task.on_model(goal).is_met(x) for goal in wishes.missed)
+    is_local = (
+        has_arcs or not wishes.is_convex or not all(task.on_model(goal).is_met(x) for goal in wishes.missed)
+    )
     if may_skip and is_local and wishes.is_met([]):
         # Whatever a solve proved of one choice of points would not be claimed.
         found = Solution(

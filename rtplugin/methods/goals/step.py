@@ -39,6 +39,7 @@ class Step:
     preferences: Preferences | None
     weight: float = PREFERENCE_COST  # of those
     later_cost: float = LATER_COST
+    held_cost: float = HELD_COST
     is_late: bool = False  # after the first phase, when the goals are met as far as they can be
     is_closing: bool = False  # then the protocol's own costs count
     shares_misses: bool = False  # then the worst miss counts, and not their sum
@@ -159,7 +160,7 @@ class Step:
         if goal.role == "pursued":
             return SHARED_COST / len(peers) * goal.asked.scale / self._widest if self.shares_misses else cost
         if self.task.influence.final:
-            return HELD_COST * cost
+            return self.held_cost * cost
         if not (self.is_closing and self.preferences):
             return 0.0
         return LATER_COST if self.having("pursued") else 1.0  # to regain its room, but not from a missed goal

@@ -10,7 +10,7 @@ from dataclasses import replace
 from itertools import groupby
 
 from rtplugin.methods.goals.goal import Goal
-from rtplugin.methods.goals.pursuit import CLEAR_MISS_GY, Pursuit
+from rtplugin.methods.goals.pursuit import CLEAR_MISS_GY, FEW_ROUNDS, Pursuit
 from rtplugin.methods.goals.step import PREFERENCE_COST, Preferences, Step
 from rtplugin.methods.task import Task
 from rtplugin.results.result import Binding
@@ -22,7 +22,9 @@ LEAST_GAIN = 0.01  # of any miss, for which that is done where there are no pref
 # Of the preferences: beside a Gy that is gained on a goal that is met, and on one that cannot be.
 SPARING_COST, CLOSING_COST = 0.1, 0.02
 HEEDED = 15.0  # times the cost of later goals, in the leaves' first try
-LAST_PACE = 1 / 3
+LAST_PACE, IMPROVING_PACE = 1 / 3, 1 / 2
+FIRM = 20.0  # times the cost of a held goal, while rounds improve others: the floor must not outweigh it
+OVERSHOOTS, NEW_AIMS = 2.0, 3  # times the miss of a held goal: how far inside it rounds aim; and how often
 POWERS, POWER_ROUNDS = (4.0, 8.0, 16.0), 4  # of the sigmoids by which a volume is lowered
 HOPELESS_GY, HOPELESS_COST = 3.0, 0.2  # a goal that is missed by more; and what a Gy of it then costs
 OUTWEIGHED_GY = 0.5  # of the held goals' misses: a correction of the dose alone causes less
@@ -69,8 +71,8 @@ class Wishlist:
         if self.guide:
             every = {goal: goal for rank in self.ranks for goal in rank}
             pursuit.search(step := self._step(every, self.guide), is_first=True)
-            if pursuit.variables.is_ideal and 0 < self._miss(self._missed([*every])) < CLEAR_MISS_GY:
-                pursuit.search(_alone(step))  # taken rank by rank, so near a miss could be lost for good
+            if pursuit.variables.is_ideal and self._missed([*every]):
+                pursuit.search(_alone(step))  # taken rank by rank, such a miss could be lost for good
         for rank in self.ranks:
             self._count()
             if not self.is_met(rank):
@@ -106,9 +108,9 @@ class Wishlist:
         for goal in self.missed if self.pursuit.task.influence.final else ():
             if goal.priority > last and self._miss([goal]) > HOPELESS_GY:
                 self.held[goal] = []
-        self.pursuit.search(
-            self._closing(self.pursuit.task, self.preferences), pace=LAST_PACE if is_last else 1.0
-        )
+        # After a solve they stay few, and so soft: stiff ones would leave multipliers that are a poor start.
+        rounds, pace = (None, LAST_PACE) if is_last else (FEW_ROUNDS if self.last else None, 1.0)
+        self.pursuit.search(self._closing(self.pursuit.task, self.preferences), rounds=rounds, pace=pace)
 
     def close(self, task: Task, preferences: Preferences | None, same_points: bool = False) -> Solution:
         """With every goal held, the protocol's own costs and the preferences decide."""
@@ -197,7 +199,7 @@ class Wishlist:
             if self.solves_ranks:
                 self._holding(step)
             else:
-                self.pursuit.search(step)
+                self._search_for_better(step)
         except Stopped as stopped:
             rising = [goal for goal in rank if goal.sign < 0 and sufficient[goal] is None]
             if stopped.args[0].status != "unbounded" or not rising:
@@ -217,6 +219,25 @@ class Wishlist:
                 self.best[goal] = self._value(goal)
                 bound = min(goal.with_slack(self.best[goal]), goal.bound, key=goal.asked.excess)
                 self.held[goal] = [goal.at(bound, "held")]
+
+    def _search_for_better(self, step: Step) -> None:
+        """While they gain, rounds may overshoot what is held. So aim further inside, or else solve."""
+        self.is_convex, pursuit, before = False, self.pursuit, self.pursuit.values
+        pursuit.search(firm := replace(step, held_cost=FIRM * step.held_cost), pace=IMPROVING_PACE)
+        if pursuit.values is not before:
+            return
+        other, held = copy(pursuit), step.having("held")
+        aims = {goal: goal for goal in step.goals}
+        for _ in range(NEW_AIMS):
+            other.values = x = other.estimate.x if other.estimate else other.values
+            for goal in held:
+                if not (own := other.task.on_model(goal)).is_met(x):
+                    aims[goal] = goal.at(aims[goal].bound - OVERSHOOTS * (own.value(x) - goal.bound), "held")
+            other.search(replace(firm, goals=[*aims.values()]), is_first=True)
+            if other.meets(held):
+                self.pursuit = other
+                return
+        self._holding(step)
 
     def _lower(self, volumes: Sequence[Goal], is_late: bool = False) -> None:
         """By continuation from a smooth volume. A dose at a fixed volume says little about it."""
@@ -308,4 +329,4 @@ def _excludes_points(goals: Sequence[Goal]) -> bool:
 
 
 def _alone(step: Step) -> Step:
-    return replace(step, goals=step.having("held", "pursued"))
+    return replace(step, goals=[goal for goal in step.goals if goal.role != "later"])
