@@ -12,7 +12,7 @@ from rtplugin.methods.explanation import explain
 from rtplugin.methods.goals.safeguards import dose_ceilings
 from rtplugin.methods.task import Outcome, Task
 from rtplugin.model.criteria import Cost
-from rtplugin.pareto.sandwich import Sandwich
+from rtplugin.pareto.sandwich import LEAST_WEIGHT, Sandwich
 from rtplugin.pareto.surface import Surface
 from rtplugin.planning.preparation import Preparation, settings_of
 from rtplugin.protocol import Protocol, ProtocolLike, as_protocol
@@ -25,7 +25,7 @@ from rtplugin_solver.problem import Estimate, Linear
 FEWEST, MOST = 2, 8  # objectives
 USUAL_ERROR, PLANS_PER_OBJECTIVE = 0.05, 15
 TOLERANCE, SOLVES_SHARE = 1e-3, 0.2  # each solve's gap, as a share of the ranges, or of the error asked for
-ANCHOR_WEIGHT = 0.03  # of the other objectives, beside one alone: with less, its fluence runs wild
+ANCHOR_WEIGHT = 0.03  # of the other objectives, beside one alone: with less, a corrected dose runs wild
 LIFT = 2.0  # ranges added to a sum: the solver's first steps refine it relative to its size, so less far
 
 
@@ -75,9 +75,10 @@ def pareto_surface(
     search.add(np.array([cost.weight for cost in task.costs]), is_needed=True)
     sizes = np.abs(search.sandwich.best)
     sizes = np.maximum(sizes, 1e-2 * sizes.max()) if sizes.any() else np.ones(count)
+    least = ANCHOR_WEIGHT if search.task.influence.final else LEAST_WEIGHT
     for own in np.eye(count):
         tell(np.inf)
-        search.add(np.maximum(own, ANCHOR_WEIGHT) / sizes, is_needed=True)
+        search.add(np.maximum(own, least) / sizes, is_needed=True)
     if most == count:  # the first plan has only set the scale
         del search.sandwich.values[0], search.fluences[0]
     gap, weights, shares = search.sandwich.widest_gap()

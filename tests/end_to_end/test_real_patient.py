@@ -25,3 +25,14 @@ def test_every_goal_is_met_with_a_proof_and_no_hot_spot(unpacked, tmp_path):
     assert [g["value"] for g in read["goals"]] == pytest.approx([g["value"] for g in plan["goals"]], abs=0.05)
     for name, statistics in plan["structures"].items():
         assert read["structures"][name] == pytest.approx(statistics, abs=0.05)
+
+
+def test_the_means_of_a_later_rank_are_lowered_while_the_earlier_rank_keeps_its_gain(unpacked, tmp_path):
+    ranked = PROTOCOL.with_name("head_and_neck_wishlist.toml")
+    finished = run("plan", unpacked("openkbp/pt_305.tar.xz"), "-p", ranked, "-o", tmp_path)
+    assert finished.returncode == 0, finished.stderr
+    goals = result_in(tmp_path)["goals"]
+    assert [goal["met"] for goal in goals] == [True] * 10
+    values = {goal["structure"]: goal["value"] for goal in goals}
+    assert max(values["Brainstem"], values["SpinalCord"]) < 16
+    assert max(values["Larynx"], values["LeftParotid"]) < 14  # both have 18 Gy before their rank's turn

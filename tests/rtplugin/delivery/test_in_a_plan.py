@@ -149,12 +149,12 @@ def test_leaves_that_break_a_limit_are_not_given_out(monkeypatch, tmp_path):
     monkeypatch.setattr(StepAndShoot, "rounds", 2)
     asked = protocol({"technique": "step_and_shoot", "max_segments": 3}) | {"method": "weighted"}
     asked["structures"] = {
-        "PTV": {"limits": ["Dmin >= 49.6 Gy", "Dmax <= 53 Gy"]},
+        "PTV": {"limits": ["Dmin >= 50 Gy", "Dmax <= 53 Gy"]},
         "Body": {"objectives": [{"minimize": "Dmean"}]},
     }
     plan = rtplugin.optimize(phantom(), asked, tolerance=1e-3, threads=1)
     assert (plan.status, plan.delivery) == ("stalled", None) and holds(plan)
-    assert "No leaves were found that keep PTV Dmin >= 49.6 Gy" in plan.explanation
+    assert "No leaves were found that keep PTV Dmin >= 50 Gy" in plan.explanation
     assert not any(
         "MLCX" in positions(beam.ControlPointSequence[0]) for beam in rtplan_of(plan, tmp_path).BeamSequence
     )
