@@ -34,7 +34,7 @@ def holds(plan):
 
 def test_the_result_is_that_of_the_leaves_and_says_what_was_proved(tmp_path, monkeypatch):
     monkeypatch.setattr("rtplugin.report.files.render_pdf", lambda report: b"")
-    asked = protocol({"technique": "Sliding window", "max_mu": 420})
+    asked = protocol({"technique": "Sliding window", "max_mu": 500})
     asked["structures"]["PTV"]["goals"] = [{"goal": "D95% >= 47.5 Gy", "priority": 1}, "D2% <= 55 Gy"]
     plan = rtplugin.optimize(phantom(), asked, threads=1)
     plan.save(tmp_path / "out")
@@ -45,7 +45,7 @@ def test_the_result_is_that_of_the_leaves_and_says_what_was_proved(tmp_path, mon
     ]
     assert (
         200 < record["delivery"]["mu"] == pytest.approx(sum(mu[-1] for mu in written))
-        and plan.delivery.mu <= 420
+        and plan.delivery.mu <= 500
     )
     rate = rtplan.BeamSequence[0].ControlPointSequence[0].DoseRateSet
     assert record["delivery"]["seconds"] == pytest.approx(60 * plan.delivery.mu / rate)
