@@ -15,7 +15,6 @@ from rtplugin.metrics.base import Metric
 from rtplugin.metrics.dose import Distribution, DoseRows
 from rtplugin.metrics.statistics import TailMean
 from rtplugin_converters.geometry import Floats, Integers
-from rtplugin_solver.descent import Descent
 from rtplugin_solver.functions.squares import Squares
 from rtplugin_solver.problem import Limit, Quadratic, Smooth, Term
 
@@ -50,14 +49,9 @@ class Apertures(Beamlets):
         assert self._final_gy
         return self._remembered(self._final_gy, values)
 
-    def begin(self, values: Floats) -> None:
-        self.plan.values = values
-        self.plan.feed_back()
-
-    def round(self, descent: Descent) -> Floats:
-        descent.round(self.steps, parameters=self.plan)
-        descent.move_to(self.plan.feed_back())
-        return self.plan.values
+    def parameters(self, values: Floats) -> Modulated:
+        self.plan.move_to(values)
+        return self.plan
 
     def _remembered(self, function: Callable[[Floats], Floats], values: Floats) -> Floats:
         if function not in self._known or self._known[function][0] is not values:

@@ -71,9 +71,9 @@ class Modulated:
         pairs = zip(self.parts, self.control_points(values), strict=True)
         return self._matrix @ np.concatenate([part.delivered(points) for part, points in pairs])
 
-    def feed_back(self) -> Floats:
+    def move_to(self, values: Floats) -> Floats:
         """The delivered weights. From now on `weights` adds what it has missed of them."""
-        delivered = self.delivered(self.values)
+        self.values, delivered = values, self.delivered(values)
         self._difference = self._difference + delivered - self.weights(self.values)[0]
         return delivered
 

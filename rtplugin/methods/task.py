@@ -179,8 +179,10 @@ class Task:
         solver = simplex if self.protocol.solver == "simplex" else solve
         return solver(problem, self._settings_now(tolerance), self.log.recorder())
 
-    def descent(self, problem: Problem) -> AbstractContextManager[Descent | None]:
-        return descend(problem, self._settings_now(), self.log.recorder())
+    def descent(
+        self, problem: Problem, margins: tuple[float, float]
+    ) -> AbstractContextManager[Descent | None]:
+        return descend(problem, self._settings_now(), self.log.recorder(), margins)
 
     def _settings_now(self, tolerance: float | None = None) -> Settings:
         left = self.settings.time_limit - self.seconds

@@ -3,22 +3,24 @@
 A round uses only the rows of limits that are near their bounds, and ends by revising the multipliers.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Protocol
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from itertools import islice
 
 import numpy as np
-from scipy import optimize
 
+from rtplugin_solver import quasi_newton
 from rtplugin_solver.arrays import Flags, Vector
 from rtplugin_solver.certificate import implied_ceilings
-from rtplugin_solver.lagrangian import Elastic, Lagrangian, Penalties, elastics
+from rtplugin_solver.lagrangian import Elastics, Lagrangian, Parameters, ParametricTrial, Penalties, Trial
 from rtplugin_solver.problem import Estimate, Limit, Scalar
 from rtplugin_solver.standard_form import Point, StandardForm
 from rtplugin_solver.start import Sizes, guessed_point
 
 Callback = Callable[[float], bool]  # is told the objective, infinite if infeasible; answers whether to stop
+Waiver = Callable[[Vector], Flags]  # from how far each row of a limit presses beyond it, to those it lets go
 
-MEMORY, WINDOW, REPORT_EVERY = 8, 10, 3
+WINDOW = 10  # steps, whose gain is judged together
 ZERO = 1e-7  # of a negligible objective
 FIRST_SWING = 0.1  # of its size: how far a row may move in the first round
 NEAR = 0.25  # of its size: a row that is nearer to its bound takes part in a round
@@ -29,35 +31,33 @@ MOST_GROWTH = 2.0  # of a rounded limit's multiplier in a round, as a multiple o
 SCALAR_GIVE = 1.0  # of its size: how far its cost pushes a scalar beyond a limit on scalars alone
 
 
-class Parameters(Protocol):
-    """Variables within bounds, of which `x` is a function."""
-
-    values: Vector
-    lower: Vector
-    upper: Vector
-
-    def weights(self, values: Vector) -> tuple[Vector, Callable[[Vector], Vector], float]:
-        """`x`; the map from a gradient in it to that in the variables; and their own cost, which it adds."""
-
-    def scales(self, of_weights: Vector) -> Vector:
-        """The natural step in each variable, given those in `x`."""
-
-
 class Descent:
-    """For a problem with smooth terms and no hinges. Its fields describe the whole form."""
+    """An augmented-Lagrangian method, for a problem with smooth terms and no hinges. Only `round` changes it.
 
-    def __init__(self, whole: StandardForm, even: Point, sizes: Sizes, callback: Callback) -> None:
-        self.whole, self.sizes, self.callback = whole, sizes, callback
+    It aims inside each limit by a share of the bound: the first of `margins` if a scalar can relax it, or
+    else the second.
+    """
+
+    def __init__(
+        self,
+        whole: StandardForm,
+        even: Point,
+        sizes: Sizes,
+        callback: Callback,
+        margins: tuple[float, float] = (0.0, 0.0),
+    ) -> None:
+        self.whole, self.sizes, self._callback = whole, sizes, callback
         self.point = guessed_point(whole, even)
         self._fit_rounding()
         self.on_rows, self.on_sums = whole.guessed_multipliers()
-        self.row_stiffness, self.sum_stiffness = np.zeros(len(self.on_rows)), np.zeros(len(self.on_sums))
-        self.waived: Flags = np.zeros(len(self.on_rows), bool)
-        self.margins = np.zeros(len(self.on_rows)), np.zeros(len(self.on_sums))  # of rows and of sums
+        self.row_stiffness, self.sum_stiffness = 0 * self.on_rows, 0 * self.on_sums
+        rows, sums = np.diff(whole.ties.indptr) > 0, whole.costs[1:, whole.columns :].any(axis=1)
+        self._row_margins = np.where(rows, *margins) * np.abs(whole.offsets)
+        self._sum_margins = np.where(sums, *margins) * np.abs(whole.constants[1:])
         self.value, self.gain, self.is_stopped = np.inf, np.inf, False
         self._swings = FIRST_SWING * sizes.inequalities
         self._watch_free_scalars()
-        self.elastics = elastics(whole)
+        self._elastics = Elastics(whole)
         # Rows that take no part in a round would be overrun: by one column alone, or again and again.
         self._upper, self._was_broken = whole.upper.copy(), np.zeros(len(self.on_rows), bool)
         if whole.hard:
@@ -79,16 +79,10 @@ class Descent:
     def scalar(self, scalar: Scalar) -> float:
         return float(self.point.v[self.whole.columns + self.whole.scalars.index(scalar)])
 
-    def span_of(self, limit: Limit) -> slice:
-        return next(
-            s for each, s in zip(self.whole.hard, self.whole.hard_spans, strict=True) if each is limit
-        )
-
-    def lagrangian(self, form: StandardForm, eliminated: Sequence[Elastic] = ()) -> Lagrangian:
-        rows = Penalties(*(each[form.chosen] for each in (self.on_rows, self.row_stiffness, self.margins[0])))
-        return Lagrangian(
-            form, rows, Penalties(self.on_sums, self.sum_stiffness, self.margins[1]), eliminated
-        )
+    def lagrangian(self, form: StandardForm, elastics: Elastics) -> Lagrangian:
+        rows = (each[form.chosen] for each in (self.on_rows, self.row_stiffness, self._row_margins))
+        sums = Penalties(self.on_sums, self.sum_stiffness, self._sum_margins)
+        return Lagrangian(form, Penalties(*rows), sums, elastics)
 
     def estimate(self) -> Estimate:
         return self.whole.estimate(self.point.v, self.on_rows, self.on_sums)
@@ -101,19 +95,6 @@ class Descent:
         rows, sums = self.whole.inequalities(self.point), self.whole.smooth_sums(self.point)[1:]
         return float(self.on_rows @ np.abs(rows) + self.on_sums @ np.abs(sums))
 
-    def pressure(self) -> Vector:
-        """How far each row would pass its bound if its multiplier did not hold it back."""
-        return self.whole.inequalities(self.point) + self.on_rows / np.maximum(self.row_stiffness, 1e-300)
-
-    def aim_inside(self, soft: float, hard: float) -> None:
-        """Tighten each limit by a share of its bound: `soft` if a scalar can relax it, or else `hard`."""
-        whole = self.whole
-        rows, sums = np.diff(whole.ties.indptr) > 0, whole.costs[1:, whole.columns :].any(axis=1)
-        self.margins = (
-            np.where(rows, soft, hard) * np.abs(whole.offsets),
-            np.where(sums, soft, hard) * np.abs(whole.constants[1:]),
-        )
-
     def curvature(self) -> Vector:
         """Of the smooth terms, on the rows of the stack."""
         whole, multipliers = self.whole, np.append(1.0, self.on_sums)
@@ -123,10 +104,7 @@ class Descent:
             on_rows[whole.stack.rows_of(term.matrix)] += multipliers[owner] * term.weight * second
         return on_rows
 
-    def move_to(self, x: Vector) -> None:
-        self.point = self.whole.point(np.append(x, self.point.v[self.whole.columns :]), exact=False)
-
-    def stiffen(self, factor: float = 1.0) -> None:
+    def _stiffen(self, factor: float) -> None:
         """Set the penalties by the objective's curvature here. Rows that share voxels share the penalty."""
         whole, stack = self.whole, self.whole.stack
         curvature = self.curvature()
@@ -134,10 +112,7 @@ class Descent:
         by_voxel = stack.lumped(curvature)
         curvature *= factor
         typical = factor * float(by_voxel @ by_voxel / (by_voxel.sum() or 1.0))
-        for span in whole.hard_spans:
-            mixes = abs(stack.operator[whole.sources[span]])
-            crowds = mixes @ (np.ones(mixes.shape[0]) @ mixes)
-            self.row_stiffness[span] = STIFFNESS * typical / np.maximum(crowds, 1)
+        self.row_stiffness = STIFFNESS * typical / self._crowds
         if len(self.on_sums):
             squares, gradients = self._diagonal(whole, curvature), whole.expand(self.point).gradients
             in_x, in_scalars = np.hsplit(gradients, [whole.columns])
@@ -149,70 +124,76 @@ class Descent:
         self._least_stiffness = self.row_stiffness, self.sum_stiffness
         self._follow_multipliers()
 
-    def round(self, steps: int, least_gain: float = 0.0, parameters: Parameters | None = None) -> None:
-        """L-BFGS-B on scaled columns or `parameters`, until `WINDOW` steps gain less than that share."""
-        whole, values = self.whole, list[float]()
-        before = self._rows(whole, self.point)
+    def round(
+        self,
+        steps: int,
+        *,
+        stiffness: float | None = None,
+        waivers: Mapping[Limit, Waiver] | None = None,
+        parameters: Parameters | None = None,
+        least_gain: float = 0.0,
+    ) -> None:
+        """Lower the Lagrangian, in `x` or the `parameters`, and revise the multipliers.
+
+        The penalties stay as they are unless a `stiffness` is given, as a multiple of the usual one.
+        """
+        whole = self.whole
+        if stiffness:
+            self._stiffen(stiffness)
+        before = self._rows()
         is_near = before + self._swings > -NEAR * self.sizes.inequalities
-        chosen = np.flatnonzero(
-            (is_near | self._was_broken | (self.on_rows > 0)) & ~self.waived & (self.row_stiffness > 0)
-        )
-        form = whole if len(chosen) == len(whole.chosen) else whole.restricted(chosen)
-        lagrangian, scale = self.lagrangian(form, self.elastics), self._scale(form)
-        negligible = ZERO * whole.problem.negligible
-
-        start, lower, upper, columns = self.point.v, whole.lower, self._upper, whole.columns
-        if parameters:
-            own = parameters.values, parameters.lower, parameters.upper, parameters.scales(scale[:columns])
-            start, lower, upper, scale = (
-                np.append(new, old[columns:])
-                for new, old in zip(own, (start, lower, upper, scale), strict=True)
-            )
-        count = len(start) - len(whole.scalars)
-
-        def scaled(u: Vector) -> tuple[float, Vector]:
-            v = u * scale
-            if parameters is None:
-                value, gradient = lagrangian(v)
-                return value, gradient * scale
-            x, pull, cost = parameters.weights(v[:count])
-            value, gradient = lagrangian(np.append(x, v[count:]))
-            return value + cost, np.append(pull(gradient[:columns]), gradient[columns:]) * scale
-
-        def check(intermediate_result: optimize.OptimizeResult) -> None:
-            values.append(intermediate_result.fun)
-            self.value, self.gain = values[-1], values[-WINDOW - 1 :][0] - values[-1]
-            slow = self.gain < least_gain * abs(self.value) or abs(self.value) < negligible
-            self.is_stopped = len(values) % REPORT_EVERY == 1 and self.callback(lagrangian.objective())
-            if self.is_stopped or (slow and len(values) > WINDOW):
-                raise StopIteration
-
-        self.gain = 0.0
-        found = optimize.minimize(
-            scaled,
-            start / scale,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=optimize.Bounds(lower / scale, upper / scale),
-            callback=check,
-            options={"maxiter": steps, "maxcor": MEMORY, "ftol": 0, "gtol": 0},
-        )
-        self.value = found.fun
-        v = np.clip(found.x * scale, lower, upper)
-        if parameters:
-            parameters.values = v[:count]
-            v = np.append(parameters.weights(v[:count])[0], v[count:])
-        self.point = whole.point(lagrangian.evaluate(v)[0].v if self.elastics else v, exact=False)
+        is_chosen = (is_near | self._was_broken | (self.on_rows > 0)) & (self.row_stiffness > 0)
+        for limit, span in zip(whole.hard, whole.hard_spans, strict=True):
+            if waivers and limit in waivers:
+                held_back = self.on_rows[span] / np.maximum(self.row_stiffness[span], 1e-300)
+                is_chosen[span] &= ~waivers[limit](before[span] - self._row_margins[span] + held_back)
+        form = whole if is_chosen.all() else whole.restricted(np.flatnonzero(is_chosen))
+        self.point = whole.point(self._lowered(form, steps, parameters, least_gain), exact=False)
         self._fit_rounding()
-        rows = self._rows(whole, self.point)
+
+        rows = self._rows()
         self._swings = np.maximum(self._swings / 2, np.abs(rows - before))
         self._was_broken |= rows > 0
-        pushed = np.maximum(self.on_rows + self.row_stiffness * rows, 0)
-        self.on_rows = np.zeros(len(rows))
-        self.on_rows[chosen] = pushed[chosen]
-        sums = whole.smooth_sums(self.point)[1:] + self.margins[1]
+        self.on_rows = np.maximum(self.on_rows + self.row_stiffness * rows, 0) * is_chosen
+        sums = whole.smooth_sums(self.point)[1:] + self._sum_margins
         self.on_sums = np.maximum(self.on_sums + self.sum_stiffness * sums, 0)
         self._follow_multipliers()
+
+    def _lowered(
+        self, form: StandardForm, steps: int, parameters: Parameters | None, least_gain: float
+    ) -> Vector:
+        """The variables after so many steps, or once `WINDOW` of them gain less than that share."""
+        lagrangian, columns = self.lagrangian(form, self._elastics), form.columns
+        v, lower, upper, scale = self.point.v, form.lower, self._upper, self._scale(form)
+        trial: Trial | ParametricTrial
+        if parameters:
+            own = parameters.values, parameters.lower, parameters.upper, parameters.scales(scale[:columns])
+            v, lower, upper, scale = (
+                np.append(new, old[columns:]) for new, old in zip(own, (v, lower, upper, scale), strict=True)
+            )
+            trial = ParametricTrial(lagrangian, parameters, v := v.clip(lower, upper))
+        else:
+            trial = lagrangian.at(form.point(v := v.clip(lower, upper), exact=False))
+        values, negligible = [trial.value], ZERO * form.problem.negligible
+        for trial, v in islice(quasi_newton.steps(trial, v, lower, upper, scale), steps):  # noqa: B007, B020
+            values.append(trial.value)
+            self.is_stopped = len(values) % 3 == 2 and self._callback(trial.objective())
+            gain = values[-WINDOW - 1 :][0] - trial.value
+            is_slow = gain < least_gain * abs(trial.value) or abs(trial.value) < negligible
+            if self.is_stopped or (is_slow and len(values) > WINDOW + 1):
+                break
+        self.value, self.gain = trial.value, values[1:][-WINDOW - 1 :][0] - trial.value if values[1:] else 0.0
+        x = parameters.move_to(v[: len(parameters.lower)]) if parameters else v[:columns]
+        return np.append(x, trial.point.v[columns:].clip(form.lower[columns:], form.upper[columns:]))
+
+    @cached_property
+    def _crowds(self) -> Vector:
+        """For each row, how many of its limit's rows share its voxels."""
+        whole, crowds = self.whole, np.ones(len(self.on_rows))
+        for span in whole.hard_spans:
+            mixes = abs(whole.stack.operator[whole.sources[span]])
+            crowds[span] = np.maximum(mixes @ (np.ones(mixes.shape[0]) @ mixes), 1)
+        return crowds
 
     def _watch_free_scalars(self) -> None:
         """A scalar with no lower bound runs away unless the rows that will stop it take part."""
@@ -240,8 +221,8 @@ class Descent:
         squares = np.append(self._diagonal(form, on_rows), stiffness @ form.ties.power(2))
         return squares + self.sum_stiffness @ form.costs[1:] ** 2
 
-    def _rows(self, form: StandardForm, point: Point) -> Vector:
-        return form.inequalities(point) + self.margins[0][form.chosen]
+    def _rows(self) -> Vector:
+        return self.whole.inequalities(self.point) + self._row_margins
 
     def _scale(self, form: StandardForm) -> Vector:
         curvature = self.curvature()
@@ -249,11 +230,12 @@ class Descent:
             curvature += self._even * (curvature.sum() / self._even.sum() or 1.0)
         else:  # at a first guess, curvature says little
             curvature = self._even
-        pushes = self.on_rows + self.row_stiffness * self._rows(self.whole, self.point) > 0
+        pushes = self.on_rows + self.row_stiffness * self._rows() > 0
         stiffness = (self.row_stiffness * pushes)[form.chosen]
         squares = self.squares(form, form.by_row(stiffness) + curvature[: form.stack.rows], stiffness)
-        for place, _, is_sum, number in self.elastics:  # a sum is not stiff while its scalar follows it
-            if is_sum and form.lower[place] < self.point.v[place] < form.upper[place]:
+        for place, limit in zip(self._elastics.places, self._elastics.limits, strict=True):
+            number = limit - len(form.groups)  # a sum is not stiff while its scalar follows it
+            if number >= 0 and form.lower[place] < self.point.v[place] < form.upper[place]:
                 squares -= (1 - 1e-9) * self.sum_stiffness[number] * form.costs[1 + number] ** 2
         return np.where(squares > 0, 1 / np.sqrt(squares), self.sizes.variables)
 

@@ -8,6 +8,7 @@ import numpy as np
 from rtplugin_solver.arrays import Vector
 from rtplugin_solver.descent import ZERO, Descent
 from rtplugin_solver.iterate import Iterate, Pairs
+from rtplugin_solver.lagrangian import Elastics
 from rtplugin_solver.standard_form import StandardForm
 
 FIRST_STEPS, MOST_STEPS = 20, 1000
@@ -26,9 +27,9 @@ def head_start(descent: Descent) -> tuple[StandardForm, Iterate] | None:
     """None if the steps end at a point that says nothing about the central path."""
     whole = descent.whole
     if not whole.problem.limits:
-        descent.round(FIRST_STEPS, LEAST_GAIN)
+        descent.round(FIRST_STEPS, least_gain=LEAST_GAIN)
         if descent.curvature().any() and not descent.is_stopped:
-            descent.round(MOST_STEPS, LEAST_GAIN)
+            descent.round(MOST_STEPS, least_gain=LEAST_GAIN)
         return _centred(descent)
 
     is_known = descent.on_rows.any() or descent.on_sums.any()
@@ -37,12 +38,11 @@ def head_start(descent: Descent) -> tuple[StandardForm, Iterate] | None:
     ):
         return None  # from afar, the steps end too far from such limits to be of use
     if not (whole.scalars or is_known):
-        descent.round(FIRST_STEPS, LEAST_GAIN)
+        descent.round(FIRST_STEPS, least_gain=LEAST_GAIN)
     if not descent.curvature().any():
         return None
-    descent.stiffen()
     for done in range(1, MOST_ROUNDS + 1):
-        descent.round(ROUND_STEPS, LEAST_GAIN)
+        descent.round(ROUND_STEPS, stiffness=1.0 if done == 1 else None, least_gain=LEAST_GAIN)
         if (whole.inequalities(descent.point) > OVERRUN * descent.sizes.inequalities).any():
             return None
         is_settled = max(descent.gain, descent.unsettled() / ERROR_PER_GAIN) < LEAST_GAIN * abs(descent.value)
@@ -56,8 +56,9 @@ def _centred(descent: Descent) -> tuple[StandardForm, Iterate] | None:
     whole, v, sizes = descent.whole, descent.point.v, descent.sizes
     rows = whole.inequalities(descent.point)
     form = whole.restricted(np.flatnonzero((rows > -NEAR * sizes.inequalities) | (descent.on_rows > 0)))
-    lagrangian, pairs = descent.lagrangian(form), Pairs(form)
-    value, gradient = lagrangian(v)
+    lagrangian, pairs = descent.lagrangian(form, Elastics(form, eliminates=False)), Pairs(form)
+    start = lagrangian.at(form.point(v, exact=False))
+    value, gradient = start.value, start.gradient
     least_gain = LEAST_GAIN * max(abs(value), ZERO * form.problem.negligible) / 10
     error = ERROR_PER_GAIN * max(descent.gain, least_gain)
     unsettled = descent.unsettled()
@@ -74,8 +75,8 @@ def _centred(descent: Descent) -> tuple[StandardForm, Iterate] | None:
     for _ in range(MOST_RETREATS):
         room = np.minimum(_slack(was, slope, curvature, mu), (form.upper - form.lower) / 2)
         moved = np.where(np.isfinite(was), np.where(near_top, form.upper - room, form.lower + room), v)
-        if lagrangian(moved)[0] <= value + (LIMITED_RISE if form.problem.limits else MOST_RISE) * error:
-            point = form.point(moved)
+        point = form.point(moved)
+        if lagrangian.at(point).value <= value + (LIMITED_RISE if form.problem.limits else MOST_RISE) * error:
             bounds = [
                 np.where(near_top, moved - form.lower, room)[pairs.with_lower],
                 np.where(near_top, room, form.upper - moved)[pairs.with_upper],

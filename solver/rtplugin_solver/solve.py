@@ -50,13 +50,16 @@ def solve(
 
 @contextmanager
 def descend(
-    problem: Problem, settings: Settings, on_progress: ProgressCallback | None = None
+    problem: Problem,
+    settings: Settings,
+    on_progress: ProgressCallback | None = None,
+    margins: tuple[float, float] = (0.0, 0.0),
 ) -> Iterator[Descent | None]:
     """For a caller that steers the quasi-Newton steps itself. None if they do not suit the problem."""
     log = Log(settings, on_progress)
     with start_threads(settings.threads) as threads, np.errstate(all="ignore"):
         form = StandardForm(problem, threads, rounded=True)
-        yield Descent(form, *even_start(form), log.glance) if Descent.suits(form) else None
+        yield Descent(form, *even_start(form), log.glance, margins) if Descent.suits(form) else None
 
 
 def memory_needed(problem: Problem) -> float:

@@ -144,7 +144,7 @@ class StandardForm:
         self.spans = [slice(end - count, end) for count, end in zip(counts, ends, strict=True)]
         total = sum(counts)
         self.offsets, self.signs, self.sources = np.empty(total), np.empty(total), np.empty(total, int)
-        ties = np.zeros((len(self.groups), len(self.scalars)))
+        self.group_ties = ties = np.zeros((len(self.groups), len(self.scalars)))
         for group, picked, span, tie in zip(self.groups, self.picked, self.spans, ties, strict=True):
             self.offsets[span] = np.broadcast_to(group.offset, group.matrix.shape[0])[picked]
             self.signs[span], self.sources[span] = group.sign, self.stack.rows_of(group.matrix).start + picked

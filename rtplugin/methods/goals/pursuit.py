@@ -6,6 +6,7 @@ The rounds choose the points that each dose-volume goal excludes. With those fix
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from rtplugin.methods.task import Task
 from rtplugin.model.criteria import Constraint
 from rtplugin_converters.geometry import Floats
 from rtplugin_solver.arrays import Flags
-from rtplugin_solver.descent import Descent
+from rtplugin_solver.lagrangian import Parameters
 from rtplugin_solver.problem import Estimate
 from rtplugin_solver.solution import Solution
 
@@ -51,12 +52,9 @@ class Beamlets:
     def final_gy(self, task: Task, values: Floats) -> Floats:
         return task.influence.dose(task.influence.completed(values))
 
-    def begin(self, values: Floats) -> None:
-        """Rounds from these values are about to follow."""
-
-    def round(self, descent: Descent) -> Floats:
-        descent.round(self.steps)
-        return descent.x
+    def parameters(self, values: Floats) -> Parameters | None:
+        """At these values, for the solver. None if they are the weights themselves."""
+        return None
 
 
 class Pursuit:
@@ -197,19 +195,23 @@ class Pursuit:
             )
         problem, limits = step.problem({})
         best = (math.inf,) if is_first else step.score(x)
-        with self.task.descent(replace(problem, start=self.estimate)) as descent:
+        margins = variables.caution * GOAL_MARGIN, variables.caution * LIMIT_MARGIN
+        with self.task.descent(replace(problem, start=self.estimate), margins) as descent:
             if descent is None:
                 return None
-            variables.begin(self.values)
-            descent.aim_inside(variables.caution * GOAL_MARGIN, variables.caution * LIMIT_MARGIN)
+            parameters = variables.parameters(self.values)
             for done in range(rounds):
-                descent.stiffen(min(variables.stiffness * variables.stiffening**self._stage, STIFFEST))
-                pressure, earlier = descent.pressure(), descent.value
-                for goal in (goal for goal in step.goals if goal.excludes_points):
-                    span = descent.span_of(limits[goal])
-                    descent.waived[span] = goal.excluded(pressure[span], SPARE * SPARE_FALL**self._stage)
+                spare, earlier = SPARE * SPARE_FALL**self._stage, descent.value
+                descent.round(
+                    variables.steps,
+                    stiffness=min(variables.stiffness * variables.stiffening**self._stage, STIFFEST),
+                    waivers={
+                        limits[g]: partial(g.excluded, spare=spare) for g in step.goals if g.excludes_points
+                    },
+                    parameters=parameters,
+                )
                 self._stage += pace
-                values = self.within_limits(variables.round(descent))
+                values = self.within_limits(parameters.values if parameters else descent.x)
                 if (score := step.score(variables.weights(values))) <= best:
                     best, self.values = score, values
                 misses = [descent.scalar(step.misses[goal]) for goal in step.having("pursued")]

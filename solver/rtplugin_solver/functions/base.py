@@ -32,6 +32,10 @@ class RowFunction(ABC):
     @abstractmethod
     def derivatives(self, rows: Vector) -> Derivatives: ...
 
+    def with_gradient(self, rows: Vector) -> tuple[float, Vector]:
+        """The value too. A function may have a quicker way."""
+        return self.value(rows), self.derivatives(rows).gradient
+
     @property
     def convex(self) -> bool:
         """Once weighted. If not, `derivatives` leaves out the negative curvature, and nothing is proved."""

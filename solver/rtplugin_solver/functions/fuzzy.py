@@ -79,11 +79,15 @@ class ExpectedExcess(FuzzyPenalty):
     """`weights @ r`: at a distance `u` along a side `s` wide, `r` is `u**2 / 4s`, then `(u - s/2) / 2`."""
 
     def value(self, rows: Vector) -> float:
-        shortfall, slope = self.shortfall(rows)
-        held = np.minimum(shortfall, 1)
-        return float(self.weights @ (held * (2 * shortfall - held) / (4 * np.abs(slope) + (slope == 0))))
+        return self.with_gradient(rows)[0]
+
+    def with_gradient(self, rows: Vector) -> tuple[float, Vector]:
+        a, b, c, e = self.corners
+        distance = rows - rows.clip(b, c)
+        along = distance.clip(a - b, e - c)
+        gradient = self.weights * along / np.where(along > 0, 2 * (e - c), 2 * (b - a) or 1.0)
+        return float(gradient @ (distance - along / 2)), gradient
 
     def derivatives(self, rows: Vector) -> Derivatives:
         shortfall, slope = self.shortfall(rows)
-        first = np.sign(slope) * np.minimum(shortfall, 1) / 2
-        return Derivatives(self.weights * first, self.weights * np.abs(slope) * (shortfall < 1) / 2)
+        return Derivatives(self.with_gradient(rows)[1], self.weights * np.abs(slope) * (shortfall < 1) / 2)

@@ -24,6 +24,11 @@ class Squares(RowFunction):
     def value(self, rows: Vector) -> float:
         return float(self.weights @ (rows - np.clip(rows, self.low, self.high)) ** 2)
 
+    def with_gradient(self, rows: Vector) -> tuple[float, Vector]:
+        distance = rows - rows.clip(self.low, self.high)
+        halves = self.weights * distance
+        return float(halves @ distance), 2 * halves
+
     def derivatives(self, rows: Vector) -> Derivatives:
         distance = rows - np.clip(rows, self.low, self.high)
         return Derivatives(2 * self.weights * distance, 2 * self.weights * (distance != 0))
