@@ -180,7 +180,7 @@ class Linac(ABC):
             treatment, delivery.beams, geometry.engine.model, columns, influence.factors, x, dose_gy, times
         )
         case = replace(task.case, influence=replace(influence, final=final))
-        return replace(task.with_offset(dose_gy - influence.factors @ x), case=case), x, delivery
+        return replace(task.with_offset(task.model.correction_to(dose_gy, x)), case=case), x, delivery
 
 
 def _limits(task: Task, outcome: Outcome) -> list[Constraint]:

@@ -139,7 +139,7 @@ def _solved(task: Task, method: Callable[[Task], Outcome]) -> Outcome:
 
 
 def _offset_gy(task: Task, x: Floats) -> Floats:
-    return task.influence.dose(x) - task.influence.factors @ x
+    return task.model.correction_to(task.influence.dose(x), x)
 
 
 def difference(own: Task, final: Task, x: Floats) -> float:

@@ -60,6 +60,12 @@ class PlanningModel:
                 self._shared["packed"] = Packed(factors.local, self.dosed, factors.spread, threads)
         return self._shared["packed"]
 
+    def correction_to(self, dose_gy: Floats, x: Floats) -> Floats:
+        """The constant with which the matrix gives that dose for these weights."""
+        offset_gy = dose_gy.copy()
+        offset_gy[self.dosed] -= self.packed @ x
+        return offset_gy
+
     def rows(self, samples: Samples) -> DoseRows:
         if self._shared.get("others") is not self.others:
             self._shared.update(others=self.others, sampled=WeakKeyDictionary())

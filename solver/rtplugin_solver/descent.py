@@ -9,11 +9,11 @@ from itertools import islice
 
 import numpy as np
 
-from rtplugin_solver import quasi_newton
 from rtplugin_solver.arrays import Flags, Vector
 from rtplugin_solver.certificate import implied_ceilings
 from rtplugin_solver.lagrangian import Elastics, Lagrangian, Parameters, ParametricTrial, Penalties, Trial
 from rtplugin_solver.problem import Estimate, Limit, Scalar
+from rtplugin_solver.quasi_newton import QuasiNewton
 from rtplugin_solver.standard_form import Point, StandardForm
 from rtplugin_solver.start import Sizes, guessed_point
 
@@ -57,7 +57,7 @@ class Descent:
         self.value, self.gain, self.is_stopped = np.inf, np.inf, False
         self._swings = FIRST_SWING * sizes.inequalities
         self._watch_free_scalars()
-        self._elastics = Elastics(whole)
+        self._elastics, self._method = Elastics(whole), QuasiNewton()
         # Rows that take no part in a round would be overrun: by one column alone, or again and again.
         self._upper, self._was_broken = whole.upper.copy(), np.zeros(len(self.on_rows), bool)
         if whole.hard:
@@ -175,7 +175,7 @@ class Descent:
         else:
             trial = lagrangian.at(form.point(v := v.clip(lower, upper), exact=False))
         values, negligible = [trial.value], ZERO * form.problem.negligible
-        for trial, v in islice(quasi_newton.steps(trial, v, lower, upper, scale), steps):  # noqa: B007, B020
+        for trial, v in islice(self._method.steps(trial, v, lower, upper, scale), steps):  # noqa: B007, B020
             values.append(trial.value)
             self.is_stopped = len(values) % 3 == 2 and self._callback(trial.objective())
             gain = values[-WINDOW - 1 :][0] - trial.value

@@ -68,6 +68,14 @@ class NewtonMatrix:
         on_scalars = self.borders[:, form.columns :].diagonal()
         return np.append(in_x, on_scalars) + self.barrier + (self.outer**2).sum(axis=0)
 
+    @property
+    def is_proximal(self) -> bool:
+        """Whether a quadratic term holds every column by itself, which bounds the condition number."""
+        quadratic = self.quadratic
+        return quadratic is not None and bool(
+            np.all(1.99 * quadratic.diagonal() > abs(quadratic).sum(axis=1))
+        )
+
     @cached_property
     def _rows_times(self) -> Callable[[Vector], Vector]:
         return self.form.stack.normal(self.row_weights)

@@ -12,13 +12,15 @@ from rtplugin_solver.newton_matrix import NewtonMatrix
 from rtplugin_solver.preconditioner import Preconditioner, Recipe
 
 RECIPES = (
+    Recipe(np.float32, 1e-6, np.inf, 0.22),
     Recipe(np.float32, 1e-6, 0.1, 0.22),
     Recipe(np.float32, 1e-6, 0.003, 0.4),
     Recipe(np.float64, 1e-14, 1e-3, 0.4),
     Recipe(np.float64, 1e-14, 1e-3, 2.5),
     Recipe(np.float64, 1e-15, 0.0, np.inf),
 )
-DOUBLE, STIFFER = 2, 3  # the first recipe in double precision, and one with more of the rows exact
+# With no factor but a diagonal; the usual one; the first in double precision; with more of the rows exact.
+DIAGONAL, USUAL, DOUBLE, STIFFER = 0, 1, 3, 4
 OPERATIONS_PER_ENTRY = 30  # dense operations that take as long as one stored entry in one iteration
 FEWEST_ITERATIONS, MOST_ITERATIONS = 15, 120  # before one solve gives up on a factor
 ITERATIONS_PER_COLUMN = 0.013  # that a new factor costs in copying, however narrow its band
@@ -29,11 +31,13 @@ class NewtonSolver:
     _matrix: NewtonMatrix
 
     def __init__(self, stack: Stack, shortcuts: bool = True) -> None:
-        self.recipe = 0 if shortcuts else len(RECIPES) - 1
+        self.recipe = DIAGONAL if shortcuts else len(RECIPES) - 1
         self.preconditioner = Preconditioner(stack)
         self._shortcuts, self._spent = shortcuts, 0
 
     def factorise(self, matrix: NewtonMatrix) -> None:
+        if self.recipe == DIAGONAL and not matrix.is_proximal:
+            self.recipe = USUAL
         last = STIFFER if self.preconditioner.plain_operations else DOUBLE
         if self._spent > FEWEST_ITERATIONS and self._spent > self._worth and self.recipe < last:
             self._take_plainer_recipe()
@@ -45,7 +49,7 @@ class NewtonSolver:
     def _take_plainer_recipe(self) -> None:
         """Skip one that would only take in more, if nothing is left out."""
         leaves_nothing_out = {
-            0: self.preconditioner.is_whole,
+            USUAL: self.preconditioner.is_whole,
             DOUBLE: not self.preconditioner.plain_operations,
         }
         self.recipe = min(self.recipe + 1 + leaves_nothing_out.get(self.recipe, 0), len(RECIPES) - 1)
@@ -53,7 +57,7 @@ class NewtonSolver:
     @property
     def _worth(self) -> float:
         """The iterations that take as long as building the factor, or the wider one that would replace it."""
-        wider = self.preconditioner.operations_under(RECIPES[1]) if self.recipe == 0 else 0
+        wider = self.preconditioner.operations_under(RECIPES[USUAL + 1]) if self.recipe == USUAL else 0
         if self.recipe == DOUBLE:
             stiffer = RECIPES[STIFFER].stiff_rows * self.preconditioner.columns**3
             wider = min(stiffer, self.preconditioner.plain_operations)

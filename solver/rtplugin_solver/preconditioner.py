@@ -7,13 +7,15 @@ and whose old weight is kept for as long as the new one is near it.
 A few stiff rows then correct that by Woodbury's formula. Many join the factor instead.
 """
 
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from rtplugin_solver.arrays import Dense, Flags, Vector
+from rtplugin_solver.arrays import Dense, Flags, Indices, Vector
 from rtplugin_solver.linalg import blas, kernels
 from rtplugin_solver.linalg.cholesky import Cholesky
 from rtplugin_solver.linalg.gram import Gram
@@ -22,6 +24,7 @@ from rtplugin_solver.linalg.stack import Stack
 from rtplugin_solver.newton_matrix import NewtonMatrix
 from rtplugin_solver.stiff_rows import StiffRows
 
+T = TypeVar("T")
 THREADED_ORDER = 1000  # smaller matrices are factorised faster by one thread
 BANDED_ORDER = 1500  # for fewer columns, no band is sought
 MOST_SINGLE = 1e5  # the stiffness, beside the factor, up to which single precision serves the correction
@@ -47,8 +50,7 @@ class Preconditioner:
     def __init__(self, stack: Stack) -> None:
         self.columns, self.threads = stack.columns, stack.threads
         self._gram = Gram(stack)
-        self._order = self._gram.column_order() if self.columns >= BANDED_ORDER else np.arange(self.columns)
-        self._memory = Scratch(), Scratch(), Scratch()
+        self._memory = [Scratch() for _ in range(4)]
         self._recipe: Recipe | None = None
         self._share: Vector = np.empty(0)
         self._correction: tuple[Dense, Cholesky] | None = None
@@ -68,7 +70,7 @@ class Preconditioner:
         whole = np.where(matrix.diagonal > 0, matrix.diagonal, 1.0)
         self._diagonal = soft.diagonal + LEAST_SOFT * whole if is_apart else whole
         self._share = share = 1 - matrix.barrier / self._diagonal
-        share[self.columns :] = 1
+        share[self.columns :] = np.inf
         wanted, useful = share >= recipe.least_share, share >= recipe.least_share * SPARE
         weights = stack.lumped(soft.row_weights)
         self.is_fresh = afresh or recipe != self._recipe or not self._amend(weights, wanted)
@@ -106,13 +108,21 @@ class Preconditioner:
         vector[self.kept] = self._factor.forward(vector[self.kept])
         if self._correction:
             rows, factor = self._correction
-            weights = factor.backward(factor.forward((rows @ vector.astype(rows.dtype)).astype(float)))
-            vector -= weights.astype(rows.dtype) @ rows
+            rounded = vector.astype(rows.dtype)
+            along = np.concatenate(self._by_rows(rows, lambda own: rows[own] @ rounded), dtype=float)
+            weights = factor.backward(factor.forward(along)).astype(rows.dtype)
+            vector -= sum(self._by_rows(rows, lambda own: weights[own] @ rows[own]))
         vector[self.kept] = self._factor.backward(vector[self.kept])
         return vector * self._scale
 
+    @cached_property
+    def _banded_order(self) -> Indices:
+        return self._gram.column_order()
+
     def _build(self, weights: Vector, recipe: Recipe, wanted: Flags) -> None:
-        order = np.append(self._order, np.arange(self.columns, len(wanted)))
+        order = np.arange(len(wanted))
+        if self.columns >= BANDED_ORDER and wanted[: self.columns].any():
+            order[: self.columns] = self._banded_order
         self._recipe, self._held = recipe, order[wanted[order]]
         self._scale_held, self._weights = self._diagonal**-0.5, weights
         self._voxels_part = self._memory[0].array((len(self._held),) * 2, recipe.precision)
@@ -131,7 +141,11 @@ class Preconditioner:
 
     def _add_voxels(self, weights: Vector) -> float:
         columns = self._held[self._held < self.columns]
-        return self._gram.add_voxels(self._voxels_part, weights, columns, self._scale_held)
+        return (
+            self._gram.add_voxels(self._voxels_part, weights, columns, self._scale_held)
+            if len(columns)
+            else 0.0
+        )
 
     def _factorise(self, soft: NewtonMatrix, stiff: StiffRows | None, ridge: float) -> bool:
         kept, precision = self.kept, self._voxels_part.dtype.type
@@ -139,27 +153,33 @@ class Preconditioner:
         kernels.take_triangle(self._voxels_part, self._places, upper)
         soft.add_all_but_rows(upper, kept, self._scale)
         diagonal, least = upper.diagonal(), (self._diagonal * self._scale**2)[kept]
-        with self._blas():
-            for piece in stiff.pieces(self._scale, precision) if stiff else ():
+        with self._blas(len(kept)):
+            for piece in self._pieces(stiff) if stiff else ():
                 blas.syrk(piece.take(kept, axis=1), upper, add=True)
             upper[np.diag_indices(len(kept))] += np.where(diagonal > ridge * least, ridge * diagonal, least)
             self._factor = Cholesky(upper, len(soft.form.scalars))
         return self._factor.exists
 
+    def _pieces(self, stiff: StiffRows) -> Iterator[Dense]:
+        for first in range(0, len(stiff), THREADED_ORDER):
+            shape = min(THREADED_ORDER, len(stiff) - first), len(self._scale)
+            stiff.fill(first, self._scale, piece := self._memory[2].array(shape, self._voxels_part.dtype))
+            yield piece
+
     def _woodbury(self, stiff: StiffRows) -> tuple[Dense, Cholesky]:
         """The rows `G`, with the factor divided out, and the factor of `I + G @ G.T`."""
-        precision, first = self._factor.upper.dtype.type, 0
-        rows = self._memory[2].array((len(stiff), len(self._scale)), precision)
-        for piece in stiff.pieces(self._scale, precision):
-            part = piece.take(self.kept, axis=1)
-            with self._blas():
-                self._factor.divide(part)
-            kernels.put_columns(part, self.kept, piece)
-            rows[first : first + len(piece)], first = piece, first + len(piece)
-        if np.einsum("ij,ij->i", rows, rows).max() > MOST_SINGLE:
-            rows = rows.astype(float, copy=False)
+        rows = self._memory[2].array((len(stiff), len(self._scale)), self._voxels_part.dtype)
+        stiff.fill(0, self._scale, rows)
+        part = self._memory[3].array((len(rows), len(self.kept)), rows.dtype)
+        rows.take(self.kept, axis=1, out=part, mode="clip")
+        with self._blas(len(self.kept)):
+            self._factor.divide(part)
+        kernels.put_columns(part, self.kept, rows)
+        if rows.dtype != float and np.einsum("ij,ij->i", rows, rows).max() > MOST_SINGLE:
+            single, rows = rows, self._memory[3].array(rows.shape, float)
+            self._by_rows(rows, lambda own: np.copyto(rows[own], single[own]))
         products = np.empty((len(rows),) * 2, rows.dtype)
-        with self._blas():
+        with self._blas(len(self._scale)):
             blas.row_products(rows, products)
             products = products.astype(float, copy=False)
             ridge = RIDGE_PER_ROUNDING * np.finfo(rows.dtype).eps
@@ -169,5 +189,9 @@ class Preconditioner:
             raise FloatingPointError("the Newton matrix is not finite")
         return rows, factor
 
-    def _blas(self) -> AbstractContextManager[object]:
-        return self.threads.lent_to_blas() if len(self.kept) >= THREADED_ORDER else nullcontext()
+    def _by_rows(self, rows: Dense, work: Callable[[slice], T]) -> list[T]:
+        count, parts = len(rows), self.threads.parts_for(rows.size)
+        return self.threads.run(lambda n: work(slice(count * n // parts, count * (n + 1) // parts)), parts)
+
+    def _blas(self, order: int) -> AbstractContextManager[object]:
+        return self.threads.lent_to_blas() if order >= THREADED_ORDER else nullcontext()

@@ -39,50 +39,57 @@ class _End(NamedTuple):
     slope: float
 
 
-def steps(here: T, v: Vector, lower: Vector, upper: Vector, scale: Vector) -> Iterator[tuple[T, Vector]]:
-    """Each lowers the function. They end where none can."""
-    pairs, metric, length = deque[tuple[Vector, Vector]](maxlen=MEMORY), scale**2, FIRST_LENGTH
-    while True:
-        gradient = here.gradient
-        steepest = np.clip(v - length * metric * gradient, lower, upper)
-        is_free = (lower < steepest) & (steepest < upper)
-        newton = np.clip(v - _inverse_hessian(pairs, length * metric, is_free, gradient), lower, upper)
-        direction = np.where(is_free, newton, steepest) - v
-        if not gradient @ direction < 0:
-            direction = steepest - v
-        if not (found := _line_search(here, direction)):
-            if not pairs:
+class QuasiNewton:
+    """It remembers the curvature from one function to the next, so those should be much alike."""
+
+    def __init__(self) -> None:
+        self._pairs = deque[tuple[Vector, Vector]](maxlen=MEMORY)  # a step, and the gradient's change
+        self._length = FIRST_LENGTH
+
+    def steps(
+        self, here: T, v: Vector, lower: Vector, upper: Vector, scale: Vector
+    ) -> Iterator[tuple[T, Vector]]:
+        """Each lowers the function. They end where none can."""
+        while True:
+            gradient, diagonal = here.gradient, self._length * scale**2
+            steepest = (v - diagonal * gradient).clip(lower, upper)
+            is_free = (lower < steepest) & (steepest < upper)
+            newton = (v - self._inverse_hessian(diagonal, is_free, gradient)).clip(lower, upper)
+            direction = np.where(is_free, newton, steepest) - v
+            if not gradient @ direction < 0:
+                direction = steepest - v
+            if found := _line_search(here, direction):
+                here, step = found
+                v = (v + step * direction).clip(lower, upper)
+                yield here, v
+                self._learn(step * direction, gradient, here.gradient, scale)
+            elif self._pairs:
+                self._pairs.clear()
+            else:
                 return
-            pairs.clear()
-            continue
-        here, step = found
-        v = np.clip(v + step * direction, lower, upper)
-        yield here, v
 
-        moved, turned = step * direction, (here.gradient - gradient) * (direction != 0)
-        if (curvature := moved @ turned) > DECREASE * -(moved @ gradient):
-            pairs.append((moved, here.gradient - gradient))
-            length = curvature / (turned @ (metric * turned))
+    def _learn(self, moved: Vector, before: Vector, after: Vector, scale: Vector) -> None:
+        turned = after - before
+        if (curvature := moved @ turned) > DECREASE * -(moved @ before):
+            self._pairs.append((moved, turned))
+            self._length = float(curvature / np.sum((scale * turned)[moved != 0] ** 2))
         else:  # the function is straight here
-            length *= 10
+            self._length *= 10
 
-
-def _inverse_hessian(
-    pairs: deque[tuple[Vector, Vector]], diagonal: Vector, is_free: Flags, gradient: Vector
-) -> Vector:
-    """Times the gradient, in the free variables alone: the two loops of Nocedal (1980)."""
-    free = is_free.astype(float)
-    product, used = gradient * free, []
-    for moved, turned in reversed(pairs):
-        turned = turned * free
-        if (curvature := moved @ turned) > 0:
-            share = moved @ product / curvature
-            product -= share * turned
-            used.append((moved, turned, curvature, share))
-    product *= diagonal
-    for moved, turned, curvature, share in reversed(used):
-        product += (share - turned @ product / curvature) * moved
-    return product
+    def _inverse_hessian(self, diagonal: Vector, is_free: Flags, gradient: Vector) -> Vector:
+        """Times the gradient, in the free variables alone: the two loops of Nocedal (1980)."""
+        free = is_free.astype(float)
+        product, used = gradient * free, []
+        for moved, turned in reversed(self._pairs):
+            turned = turned * free
+            if (curvature := moved @ turned) > 0:
+                share = moved @ product / curvature
+                product -= share * turned
+                used.append((moved, turned, curvature, share))
+        product *= diagonal
+        for moved, turned, curvature, share in reversed(used):
+            product += (share - turned @ product / curvature) * moved
+        return product
 
 
 def _line_search(here: T, direction: Vector) -> tuple[T, float] | None:

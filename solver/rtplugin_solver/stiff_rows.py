@@ -4,7 +4,6 @@ Where a row is a mix of voxels, or is wide, the others can be approximated. As t
 at their bounds come to outweigh those by many orders of magnitude.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +13,6 @@ from rtplugin_solver.arrays import Dense, Flags, Indices, Vector
 from rtplugin_solver.newton_matrix import NewtonMatrix
 
 STAND_OUT = 2.0  # a stiff row weighs this much more than the heaviest that there is no room for
-ROWS_AT_A_TIME = 1024
 
 
 class StiffRows:
@@ -41,24 +39,19 @@ class StiffRows:
         roots = np.sqrt(matrix.theta[inequalities])
         factors = np.append(np.sqrt(matrix.on_rows[on_rows]), roots * form.signs[inequalities])
         self._mixes = sparse.csr_array(sparse.diags_array(factors) @ self._stack.operator[sources[stiff]])
-        self._mixes.sort_indices()
         self._ties = np.zeros((len(stiff), len(form.scalars)))
         self._ties[len(on_rows) :] = form.ties[inequalities].toarray() * roots[:, None]
 
     def __len__(self) -> int:
         return len(self._ties) + len(self._outer)
 
-    def pieces(self, scale: Vector, dtype: type[np.floating]) -> Iterator[Dense]:
-        """The rows on all variables, each of those scaled, a few rows at a time."""
-        for first in range(0, len(self._ties), ROWS_AT_A_TIME):
-            rows = slice(first, first + ROWS_AT_A_TIME)
-            piece = np.empty((len(self._ties[rows]), len(scale)), dtype)
-            self._stack.fill_dense(self._mixes[rows], piece[:, : self._stack.columns])
-            piece[:, self._stack.columns :] = self._ties[rows]
-            piece *= scale.astype(dtype)
-            yield piece
-        if len(self._outer):
-            yield (self._outer * scale).astype(dtype)
+    def fill(self, first: int, scale: Vector, out: Dense) -> None:
+        """With the rows from that one on, on all variables, each of those scaled."""
+        rows, columns = slice(first, first + len(out)), self._stack.columns
+        count = len(self._ties[rows])
+        self._stack.fill_dense(self._mixes[rows], scale[:columns], out[:count])
+        out[:count, columns:] = self._ties[rows] * scale[columns:]
+        out[count:] = self._outer[max(first - len(self._ties), 0) :][: len(out) - count] * scale
 
 
 def _heaviest(rows: Indices, weights: Vector, most: float) -> Indices:

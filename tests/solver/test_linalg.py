@@ -43,7 +43,7 @@ def test_a_row_of_any_length_takes_nothing_from_the_next(rows, columns, seed):
     dense *= 1e6 ** rng.integers(0, 3, (rows, 1))
     x, y = rng.random(columns), rng.random(rows) * (rng.random(rows) < 0.6)
     stack, filled = Stack([sparse.csr_array(dense)], columns, ONE_THREAD), np.empty(dense.shape, np.float32)
-    stack.fill_dense(stack.operator, filled)
+    stack.fill_dense(stack.operator, np.ones(stack.columns), filled)
     np.testing.assert_allclose(stack.times(x), dense @ x, rtol=1e-13)
     np.testing.assert_allclose(stack.transposed_times(y), y @ dense, rtol=1e-13)
     np.testing.assert_allclose(stack.normal(y)(x), y * (dense @ x) @ dense, rtol=1e-6)

@@ -40,7 +40,7 @@ def test_products(seed):
     (rows, dense), rng = line_of_tissue(seed), np.random.default_rng(seed)
     x, y = rng.random(COLUMNS), rng.random(POINTS) * (rng.random(POINTS) < 0.1)
     stack, filled = Stack([rows], COLUMNS, ONE_THREAD), np.empty((POINTS, COLUMNS))
-    stack.fill_dense(stack.operator, filled)
+    stack.fill_dense(stack.operator, np.ones(stack.columns), filled)
     assert rows @ x == pytest.approx(dense @ x, rel=1e-13)
     assert rows.transposed_times(y) == pytest.approx(y @ dense, rel=1e-12)
     assert stack.restricted(np.flatnonzero(y)).times(x) == pytest.approx(dense[y > 0] @ x, rel=1e-13)

@@ -153,7 +153,7 @@ class Pursuit:
         earlier, values = self.task, self.values
         x = self.corrected_at = self.variables.weights(values)
         self.task = earlier.with_offset(
-            self.variables.final_gy(earlier, values) - earlier.influence.factors @ x
+            earlier.model.correction_to(self.variables.final_gy(earlier, values), x)
         )
         if earlier.uncertainty:
             self.task = replace(self.task, uncertainty=earlier.uncertainty.corrected_at(x))

@@ -194,20 +194,22 @@ def fill_tile(
 
 
 @kernel
-def add_mixes(a: Panels, indptr: Indices, rows: Indices, factors: Vector, out: Dense) -> None:
-    """`out += P @ A` for a sparse `P`. It is quickest if the `rows` of each mix rise."""
-    near, panels = _room(np.empty(out.shape[1], out.dtype)), np.searchsorted(a.rows, rows, side="right") - 1
-    starts = a.offsets[panels] + (rows - a.rows[panels]) * (a.starts[panels + 1] - a.starts[panels])
+def add_mixes(
+    a: Panels, spread: Panels, indptr: Indices, rows: Indices, factors: Vector, scale: Vector, out: Dense
+) -> None:
+    """`out += P @ A @ vstack([identity, spread]) * scale` for a sparse `P`, in the first columns of `out`."""
+    count, panels = len(scale), np.searchsorted(a.rows, rows, side="right") - 1
+    mix = np.zeros(count + spread.rows[-1])
     for index in range(len(out)):
-        k = indptr[index]
-        while k < indptr[index + 1]:
-            p = panels[k]
-            columns = _panel(a, p)[1]
-            while k < indptr[index + 1] and panels[k] == p:
-                ahead = starts[min(k + AHEAD, len(starts) - 1)]
-                add_multiple(a.values, starts[k], ahead, len(columns), near, factors[k])
-                k += 1
-            _scatter(near, columns, out[index])
+        for k in range(indptr[index], indptr[index + 1]):
+            first, columns, entries = _panel(a, panels[k])
+            line = entries[rows[k] - first]
+            for j in range(len(columns)):
+                mix[columns[j]] += factors[k] * line[j]
+        add_transposed(spread, mix[count:], mix, np.int64(0), np.int64(1))
+        for j in range(count):
+            out[index, j] += mix[j] * scale[j]
+        mix[:] = 0
 
 
 @kernel

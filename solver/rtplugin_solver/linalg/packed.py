@@ -110,16 +110,11 @@ class Packed:
         out, on_nodes = self._by_column(kernels.raise_maxima, threads, weights, join=np.maximum)
         return np.maximum(out, self.spread.column_maxima(on_nodes, threads)) if self.spread else out
 
-    def dense_rows(self, operator: sparse.csr_array, dtype: np.dtype) -> Dense:
-        """`operator @ A`, with rounded entries."""
-        out = np.zeros((operator.shape[0], self.local.shape[1]), dtype)
+    def add_mixes(self, operator: sparse.csr_array, scale: Vector, out: Dense) -> None:
+        """`out += operator @ A * scale`, with rounded entries, in the first columns of `out`."""
         indptr, indices = (each.astype(np.int64) for each in (operator.indptr, operator.indices))
-        kernels.add_mixes(self.panels, indptr, indices, operator.data.astype(float), out)
-        if self.spread:
-            return out[:, : self.columns] + self.spread.dense_rows(
-                sparse.csr_array(out[:, self.columns :]), dtype
-            )
-        return out
+        spread = self.spread.panels if self.spread else self.panels._replace(rows=self.panels.rows[:1])
+        kernels.add_mixes(self.panels, spread, indptr, indices, operator.data.astype(float), scale, out)
 
     def _with_nodes(self, x: Vector, threads: Threads, exact: bool) -> Vector:
         x = np.ascontiguousarray(x, float)

@@ -106,8 +106,8 @@ class Stack:
         parts = [packed.column_maxima(w, self.threads) for packed, w in self._by_block(on_voxels)]
         return np.max([np.zeros(self.columns), *parts], axis=0)
 
-    def fill_dense(self, mixes: sparse.csr_array, out: Dense) -> None:
-        """Multiply out these mixes of voxels, in rounded entries."""
+    def fill_dense(self, mixes: sparse.csr_array, scale: Vector, out: Dense) -> None:
+        """Multiply out these mixes of voxels, in rounded entries and scaled columns, and 0 in any more."""
         parts = self.threads.parts_for(out.size)
 
         def work(part: int) -> None:
@@ -115,7 +115,7 @@ class Stack:
             out[rows] = 0
             for voxels, packed in self.blocks:
                 if (own := mixes[rows, voxels]).nnz:
-                    out[rows] += packed.dense_rows(own, out.dtype)
+                    packed.add_mixes(own, scale, out[rows])
 
         self.threads.run(work, parts)
 
