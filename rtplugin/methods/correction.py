@@ -192,14 +192,19 @@ def _shifted_excess(task: Task, outcome: Outcome) -> list[tuple[tuple[str, str],
     return sorted(found)
 
 
-def spare_margins(task: Task, x: Floats, of_goals: float, of_limits: float) -> dict[tuple[str, str], float]:
-    """What these weights have to spare on each bound, up to a share of it."""
-    margins, limits = {}, set(task.stated_constraints)
+def usual_and_spare_margins(
+    task: Task, x: Floats, of_goals: float, of_limits: float
+) -> list[Mapping[tuple[str, str], float]]:
+    """These shares of each bound; and what the weights spare of those, which is sure to leave a plan."""
+    usual, spare, limits = {}, {}, set(task.stated_constraints)
     for each in task.bounds:
-        spare = each.sign * (each.asked.level - _excess(each, each.rows.at(x)))
-        most = (of_limits if each in limits else of_goals) * abs(each.asked.level)
-        margins[each.structure, each.text] = float(np.clip(spare * SPARE_USED, 0, most))
-    return margins
+        key, room = (
+            (each.structure, each.text),
+            each.sign * (each.asked.level - _excess(each, each.rows.at(x))),
+        )
+        usual[key] = (of_limits if each in limits else of_goals) * abs(each.asked.level)
+        spare[key] = float(np.clip(room * SPARE_USED, 0, usual[key]))
+    return [usual, spare]
 
 
 def _excess(constraint: Constraint, dose: Distribution) -> float:

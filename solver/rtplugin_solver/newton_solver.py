@@ -12,7 +12,7 @@ from rtplugin_solver.newton_matrix import NewtonMatrix
 from rtplugin_solver.preconditioner import Preconditioner, Recipe
 
 RECIPES = (
-    Recipe(np.float32, 1e-6, np.inf, 0.22),
+    Recipe(np.float32, 1e-6, np.inf, 0.44, 12.0),
     Recipe(np.float32, 1e-6, 0.1, 0.22),
     Recipe(np.float32, 1e-6, 0.003, 0.4),
     Recipe(np.float64, 1e-14, 1e-3, 0.4),
@@ -57,6 +57,8 @@ class NewtonSolver:
     @property
     def _worth(self) -> float:
         """The iterations that take as long as building the factor, or the wider one that would replace it."""
+        if self.recipe == DIAGONAL:
+            return MOST_ITERATIONS
         wider = self.preconditioner.operations_under(RECIPES[USUAL + 1]) if self.recipe == USUAL else 0
         if self.recipe == DOUBLE:
             stiffer = RECIPES[STIFFER].stiff_rows * self.preconditioner.columns**3

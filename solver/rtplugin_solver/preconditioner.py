@@ -44,6 +44,7 @@ class Recipe(NamedTuple):
     ridge: float  # added to the unit diagonal, to outweigh rounding
     least_share: float  # of its diagonal entry that a column must owe to anything but its bounds
     stiff_rows: float  # the most, for each column
+    stand_out: float = 2.0  # how much heavier those are than the rest
 
 
 class Preconditioner:
@@ -64,6 +65,7 @@ class Preconditioner:
             matrix,
             is_rough,
             max(recipe.stiff_rows * self.columns, ALWAYS_EXACT),
+            recipe.stand_out,
             self.columns >= BANDED_ORDER,
         )
         soft, is_apart = stiff.soft, 0 < len(stiff) <= FEW * self.columns and recipe.least_share > 0

@@ -12,19 +12,22 @@ from scipy import sparse
 from rtplugin_solver.arrays import Dense, Flags, Indices, Vector
 from rtplugin_solver.newton_matrix import NewtonMatrix
 
-STAND_OUT = 2.0  # a stiff row weighs this much more than the heaviest that there is no room for
-
 
 class StiffRows:
     """`matrix` is `soft` plus the sum of the outer products of these rows, but for the border of `soft`."""
 
-    def __init__(self, matrix: NewtonMatrix, is_rough: Flags, most: float, is_banded: bool) -> None:
-        """`is_rough` marks the stack's rows that would be approximated. Limited sums would fill a band."""
+    def __init__(
+        self, matrix: NewtonMatrix, is_rough: Flags, most: float, stand_out: float, is_banded: bool
+    ) -> None:
+        """`is_rough` marks the stack's rows that would be approximated. Limited sums would fill a band.
+
+        A stiff row weighs `stand_out` times as much as the heaviest that there is no room for.
+        """
         form, self._stack = matrix.form, matrix.form.stack
         sources = np.append(np.arange(len(is_rough)), form.sources)
         weights = np.append(matrix.on_rows, matrix.theta * form.signs**2)
         rough = np.flatnonzero(is_rough[sources] & (weights > 0))
-        stiff = _heaviest(rough, weights[rough], most)
+        stiff = _heaviest(rough, weights[rough], most, stand_out)
         self.soft, self._outer = matrix, matrix.outer[:0]
         on_rows, inequalities = stiff[stiff < len(is_rough)], stiff[stiff >= len(is_rough)] - len(is_rough)
         if len(rough) or (is_banded and len(matrix.outer)):
@@ -54,7 +57,7 @@ class StiffRows:
         out[count:] = self._outer[max(first - len(self._ties), 0) :][: len(out) - count] * scale
 
 
-def _heaviest(rows: Indices, weights: Vector, most: float) -> Indices:
+def _heaviest(rows: Indices, weights: Vector, most: float, stand_out: float) -> Indices:
     if len(rows) <= most:
         return rows
-    return rows[weights > STAND_OUT * np.partition(weights, -int(most) - 1)[-int(most) - 1]]
+    return rows[weights > stand_out * np.partition(weights, -int(most) - 1)[-int(most) - 1]]

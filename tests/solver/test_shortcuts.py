@@ -54,8 +54,8 @@ def test_rows_of_very_different_size():
 
 
 def test_a_useless_preconditioner_is_replaced(monkeypatch, precisions):
-    diagonal_only = newton_solver.RECIPES[0]._replace(least_share=2.0)
-    monkeypatch.setattr(newton_solver, "RECIPES", (diagonal_only, *newton_solver.RECIPES[2:]))
+    diagonal_only = newton_solver.RECIPES[1]._replace(least_share=2.0)
+    monkeypatch.setattr(newton_solver, "RECIPES", (diagonal_only,) * 3 + newton_solver.RECIPES[3:])
     assert solve(near_twins(1, 1e-2)).status == "optimal" and np.float64 in precisions
 
 

@@ -3,11 +3,12 @@
 import math
 import re
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 
 from rtplugin.evaluation.assess import is_met
-from rtplugin.methods.correction import on_final_dose, spare_margins
+from rtplugin.methods.correction import on_final_dose, usual_and_spare_margins
 from rtplugin.methods.goals.goal import LOWER_SLACK, UPPER_SLACK, Goal, pursued_goals
 from rtplugin.methods.goals.indices import index_goals
 from rtplugin.methods.goals.preferences import SmoothPreferences, linear_preferences
@@ -161,7 +162,8 @@ def _pursued(task: Task, goals: Sequence[Goal], sufficient: dict[Goal, float | N
     has_arcs = bool(protocol.beams and protocol.beams.arcs)
     may_skip = not (wishes.solves_ranks or task.has_costs)
     if is_smooth and guide:
-        wishes.settle(is_last=may_skip and bool(wishes.missed or not wishes.is_convex))
+        is_last = may_skip and bool(wishes.missed or not wishes.is_convex)
+        wishes.settle(is_last, is_start=not (is_last or (may_skip and has_arcs)))
     task, x = wishes.pursuit.task, wishes.pursuit.x
     is_local = (
         has_arcs or not wishes.is_convex or not all(task.on_model(goal).is_met(x) for goal in wishes.missed)
@@ -175,9 +177,17 @@ def _pursued(task: Task, goals: Sequence[Goal], sufficient: dict[Goal, float | N
             _told(task, wishes, found, bounds), resumed=partial(_closed, wishes, closing, bounds)
         )
         return replace(outcome, task=task, correction=tuple(wishes.pursuit.differences))
+    choices = [task.margins]
     if is_smooth and task.influence.final and not task.has_costs:  # so that one solve does
-        task = replace(task, margins=spare_margins(task, x, GOAL_MARGIN, LIMIT_MARGIN))
-    outcome = _closed(wishes, closing, bounds, task)
+        choices = usual_and_spare_margins(task, x, GOAL_MARGIN, LIMIT_MARGIN)
+    settled = wishes.pursuit
+    for margins in choices:
+        wishes.pursuit, task = copy(settled), replace(task, margins=margins)
+        outcome = _closed(wishes, closing, bounds, task)
+        if outcome.solution.status.endswith("limit") or (
+            outcome.solution.is_solved and wishes.keeps_all(task)
+        ):
+            break
     return replace(outcome, task=task, correction=tuple(wishes.pursuit.differences))
 
 

@@ -27,7 +27,8 @@ SPARE, SPARE_FALL = 0.2, 0.8  # of the volume that a goal may exclude: likewise 
 CLEAR_ROUNDS, CLEAR_MISS_GY = 6, 1.5  # after so many rounds, a miss this large is a conflict
 FEW_ROUNDS = 4  # before the first correction of the dose, and after each later one
 CLOSE = 0.01  # the gap at which a solve that stalls on a corrected dose still serves
-KEPT_GY = 0.1  # what a correction may add to the misses of leaves
+KEPT_GY, LEFT_GY = 0.1, 1.0  # what a correction may add to the misses; and if a solve follows
+EARLY = 0.1
 STIFFEST, SCALINGS = 100.0, 4
 
 
@@ -78,11 +79,18 @@ class Pursuit:
         return not any(Step(self.task, goals, None).score(self.x))
 
     def search(
-        self, step: Step, *, is_first: bool = False, rounds: int | None = None, pace: float = 1.0
+        self,
+        step: Step,
+        *,
+        is_first: bool = False,
+        rounds: int | None = None,
+        pace: float = 1.0,
+        is_start: bool = False,
     ) -> None:
         """The values that it starts from stay unless it finds better ones, or they are only a first guess.
 
-        At a lower `pace` the penalties stay soft for longer, which lets the preferences settle.
+        At a lower `pace` the penalties stay soft for longer, which lets the preferences settle. A search that
+        `is_start` of a solve leaves it the small misses that a correction of the dose causes.
         """
         variables, x = self.variables, self.x
         step, rounds = replace(step, task=self.task), rounds or variables.rounds
@@ -106,8 +114,10 @@ class Pursuit:
                 break
             is_agreed = self.correct() <= NEARLY
             step = replace(step, task=self.task)
-            tried.append(self.normalised(step))
             found = step.score(self.x)
+            if is_start and is_agreed and sum(found) <= sum(expected) + LEFT_GY:
+                return
+            tried.append(self.normalised(step))
             is_kept = np.count_nonzero(found) <= np.count_nonzero(expected)
             if self.task.is_out_of_time or (is_agreed and is_kept and sum(found) <= sum(expected) + KEPT_GY):
                 break
@@ -220,8 +230,8 @@ class Pursuit:
                 )
                 gain = abs(earlier - descent.value) / abs(descent.value or 1.0)
                 is_done = (
-                    not any(best)
-                    and gain < variables.least_gain
+                    not any(score)
+                    and gain < (variables.least_gain if step.is_late or not variables.is_ideal else EARLY)
                     and done * pace >= CLEAR_ROUNDS * step.is_closing
                 )
                 if (

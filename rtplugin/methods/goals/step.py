@@ -25,7 +25,7 @@ RANK_COST, MOST_COST = 3.0, 30.0  # for each rank above that, if several are pur
 HELD_COST = 20.0  # times that, where a goal cannot be held strictly as the dose is still being corrected
 SHARED_COST = 0.9  # of all misses together, beside the worst
 PREFERENCE_COST, LATER_COST = 0.003, 0.02  # so low that neither keeps a goal from being met
-PROXIMAL_GY = 700.0  # among the preferences, of a change of every weight by the usual one
+PROXIMAL_GY = 2000.0  # among the preferences, of a change of every weight by the usual one
 MENDED, MOST_MENDED = 5e-4, 0.2  # of a bound: how far inside it scaling aims, and from how far outside
 NAMED_RATE = 0.01  # the least multiplier of a blocker
 

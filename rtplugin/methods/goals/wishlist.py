@@ -95,7 +95,7 @@ class Wishlist:
         for rank in ranks:
             self._improve(rank, sufficient)
 
-    def settle(self, is_last: bool) -> None:
+    def settle(self, is_last: bool, is_start: bool) -> None:
         """Rounds on the closing step, which start its solve, or take longer and stand in its place.
 
         On a corrected dose, a lower goal that is far out of reach is no longer held. It would leave the
@@ -110,7 +110,9 @@ class Wishlist:
                 self.held[goal] = []
         # After a solve they stay few, and so soft: stiff ones would leave multipliers that are a poor start.
         rounds, pace = (None, LAST_PACE) if is_last else (FEW_ROUNDS if self.last else None, 1.0)
-        self.pursuit.search(self._closing(self.pursuit.task, self.preferences), rounds=rounds, pace=pace)
+        self.pursuit.search(
+            self._closing(self.pursuit.task, self.preferences), rounds=rounds, pace=pace, is_start=is_start
+        )
 
     def close(self, task: Task, preferences: Preferences | None, same_points: bool = False) -> Solution:
         """With every goal held, the protocol's own costs and the preferences decide."""
@@ -169,6 +171,11 @@ class Wishlist:
     def is_met(self, goals: Sequence[Goal]) -> bool:
         """With all that is held, and the limits."""
         return self.pursuit.meets([*(each for own in self.held.values() for each in own), *goals])
+
+    def keeps_all(self, task: Task) -> bool:
+        """Whether every goal that was met still is, on that task's dose."""
+        kept = [goal for goal in self.held if goal not in self.missed]
+        return all(task.on_model(goal).is_met(self.pursuit.x) for goal in kept)
 
     def _solve(self, rank: Sequence[Goal]) -> None:
         """Again and again, while other points or the room of its peers may yet meet a goal."""
