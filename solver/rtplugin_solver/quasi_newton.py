@@ -108,13 +108,14 @@ def _line_search(here: T, direction: Vector) -> tuple[T, float] | None:
             low, high = end, low if slope * (step - low.step) > 0 else high
         else:
             high = end
-        step = _interpolated(low, high)
+        if (step := _interpolated(low, high)) == low.step:
+            break
     return best
 
 
 def _interpolated(low: _End, high: _End) -> float:
     """The minimum of the cubic through both, away from either."""
-    width = high.step - low.step
+    width = np.float64(high.step - low.step)  # which may have shrunk to nothing
     bend = low.slope + high.slope - 3 * (high.value - low.value) / width
     root = np.sign(width) * np.sqrt(bend**2 - low.slope * high.slope)
     share = 1 - (high.slope + root - bend) / (high.slope - low.slope + 2 * root)
