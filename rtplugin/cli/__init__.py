@@ -53,4 +53,5 @@ def _options(
 
 def main() -> None:
     atexit.register(gc.freeze)  # or Python spends a second collecting the libraries after the work is done
+    gc.set_threshold(100_000)  # and a tenth of a short command looking through them for cycles
     app(prog_name="rtplugin")

@@ -52,8 +52,11 @@ class Descent:
         self.on_rows, self.on_sums = whole.guessed_multipliers()
         self.row_stiffness, self.sum_stiffness = 0 * self.on_rows, 0 * self.on_sums
         rows, sums = np.diff(whole.ties.indptr) > 0, whole.costs[1:, whole.columns :].any(axis=1)
-        self._row_margins = np.where(rows, *margins) * np.abs(whole.offsets)
-        self._sum_margins = np.where(sums, *margins) * np.abs(whole.constants[1:])
+        self._margins = (
+            np.where(rows, *margins) * np.abs(whole.offsets),
+            np.where(sums, *margins) * np.abs(whole.constants[1:]),
+        )
+        self._aim({})
         self.value, self.gain, self.is_stopped = np.inf, np.inf, False
         self._swings = FIRST_SWING * sizes.inequalities
         self._watch_free_scalars()
@@ -130,16 +133,19 @@ class Descent:
         *,
         stiffness: float | None = None,
         waivers: Mapping[Limit, Waiver] | None = None,
+        tighter: Mapping[Limit, float] | None = None,
         parameters: Parameters | None = None,
         least_gain: float = 0.0,
     ) -> None:
         """Lower the Lagrangian, in `x` or the `parameters`, and revise the multipliers.
 
         The penalties stay as they are unless a `stiffness` is given, as a multiple of the usual one.
+        The round aims further inside the limits that are `tighter`, by so much.
         """
         whole = self.whole
         if stiffness:
             self._stiffen(stiffness)
+        self._aim(tighter or {})
         before = self._rows()
         is_near = before + self._swings > -NEAR * self.sizes.inequalities
         is_chosen = (is_near | self._was_broken | (self.on_rows > 0)) & (self.row_stiffness > 0)
@@ -158,6 +164,15 @@ class Descent:
         sums = whole.smooth_sums(self.point)[1:] + self._sum_margins
         self.on_sums = np.maximum(self.on_sums + self.sum_stiffness * sums, 0)
         self._follow_multipliers()
+
+    def _aim(self, tighter: Mapping[Limit, float]) -> None:
+        whole, (rows, sums) = self.whole, self._margins
+        self._row_margins, self._sum_margins = (
+            rows.copy(),
+            sums + [tighter.get(each, 0.0) for each in whole.sum_limits],
+        )
+        for limit, span in zip(whole.hard, whole.hard_spans, strict=True):
+            self._row_margins[span] += tighter.get(limit, 0.0)
 
     def _lowered(
         self, form: StandardForm, steps: int, parameters: Parameters | None, least_gain: float

@@ -6,7 +6,6 @@ from functools import cache
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.stats import qmc
 
 from rtplugin.methods.goals.preferences import halving_mm
 from rtplugin.methods.task import Task
@@ -57,6 +56,8 @@ def _as(goal: Criterion, text: str, metric: DoseAtPercent | CcAtDose, upper: boo
 
 def _around(target: Region, targets: tuple[Region, ...]) -> tuple[Samples, float]:
     """Even points in and near it, and no nearer to another lesion; and its volume with its boosts."""
+    from scipy.stats import qmc  # which is slow to import
+
     influence, tree = target.model.influence, KDTree(target.samples.points_mm)
     reach_mm, dose_gy = REACH * halving_mm(target.volume_cc), target.prescribed.dose_gy
     apart = [

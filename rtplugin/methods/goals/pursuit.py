@@ -28,7 +28,8 @@ CLEAR_ROUNDS, CLEAR_MISS_GY = 6, 1.5  # after so many rounds, a miss this large 
 FEW_ROUNDS = 4  # before the first correction of the dose, and after each later one
 CLOSE = 0.01  # the gap at which a solve that stalls on a corrected dose still serves
 KEPT_GY, LEFT_GY = 0.1, 1.0  # what a correction may add to the misses; and if a solve follows
-EARLY = 0.1
+EARLY_GAIN = 0.1  # of the objective in a round: enough while beamlets only seek to meet the goals
+AIMING_STAGE, AIMING = 3, 0.7  # from then on, the rounds aim this share of a goal's miss further inside it
 STIFFEST, SCALINGS = 100.0, 4
 
 
@@ -68,6 +69,7 @@ class Pursuit:
         self.differences: list[float] = []
         self.multipliers: dict[Constraint, float] = {}  # of the last step
         self._stage = 0.0  # with each round the penalties stiffen, and less volume is kept spare
+        self._tighter: dict[Goal, float] = {}  # in this search
         self._excluded: list[Flags | None] = []  # by each goal of the last solve
 
     @property
@@ -95,6 +97,7 @@ class Pursuit:
         variables, x = self.variables, self.x
         step, rounds = replace(step, task=self.task), rounds or variables.rounds
         tried = [] if is_first else [(step.score(x), self.values, self.task)]
+        self._tighter = dict.fromkeys(step.having("held", "pursued"), 0.0)
         self._stage = 0 if step.is_closing else min(self._stage, FEW_ROUNDS)
         if is_first and variables.has_final_dose(self.task) and self.task.model.offset_gy is None:
             self._rounds(step, FEW_ROUNDS, is_first)  # the matrix is off by several percent
@@ -204,6 +207,10 @@ class Pursuit:
                 self.estimate or Estimate(x, [m.lower for m in step.misses.values()]), x=x
             )
         problem, limits = step.problem({})
+        gives_up = variables.is_ideal and step.task.influence.final and not step.is_closing
+        least_gain = variables.least_gain if step.is_late or not variables.is_ideal else EARLY_GAIN
+        least_gain /= 2 if step.having("improved") else 1
+        fewest = CLEAR_ROUNDS / pace if step.is_late and rounds > FEW_ROUNDS else 0
         best = (math.inf,) if is_first else step.score(x)
         margins = variables.caution * GOAL_MARGIN, variables.caution * LIMIT_MARGIN
         with self.task.descent(replace(problem, start=self.estimate), margins) as descent:
@@ -218,30 +225,29 @@ class Pursuit:
                     waivers={
                         limits[g]: partial(g.excluded, spare=spare) for g in step.goals if g.excludes_points
                     },
+                    tighter={limits[goal]: by for goal, by in self._tighter.items()},
                     parameters=parameters,
                 )
                 self._stage += pace
                 values = self.within_limits(parameters.values if parameters else descent.x)
                 if (score := step.score(variables.weights(values))) <= best:
                     best, self.values = score, values
+                if self._stage > AIMING_STAGE:
+                    self._aim(step, variables.weights(values), margins[0] / 2)
                 misses = [descent.scalar(step.misses[goal]) for goal in step.having("pursued")]
-                is_far = (
-                    variables.is_ideal and done >= CLEAR_ROUNDS and max(misses, default=0) > CLEAR_MISS_GY
-                )
-                gain = abs(earlier - descent.value) / abs(descent.value or 1.0)
-                is_done = (
-                    not any(score)
-                    and gain < (variables.least_gain if step.is_late or not variables.is_ideal else EARLY)
-                    and done * pace >= CLEAR_ROUNDS * step.is_closing
-                )
-                if (
-                    (is_far and step.task.influence.final and not step.is_closing)
-                    or is_done
-                    or self.task.is_out_of_time
-                ):
+                is_far = gives_up and done >= CLEAR_ROUNDS and max(misses, default=0) > CLEAR_MISS_GY
+                is_slow = abs(earlier - descent.value) < least_gain * abs(descent.value or 1.0)
+                if is_far or (step.is_met(score) and is_slow and done >= fewest) or self.task.is_out_of_time:
                     break
             self.estimate, self.multipliers = descent.estimate(), step.by_bound(limits, descent.multipliers())
         return best
+
+    def _aim(self, step: Step, x: Floats, room: float) -> None:
+        """Multipliers alone are slow to make a goal hold, since each point that is excluded loses its own."""
+        for goal, earlier in self._tighter.items():
+            if goal.tail or goal.metric.unit == "Gy":
+                over_gy = step.miss(goal, x) * goal.asked.scale + room * abs(goal.level)
+                self._tighter[goal] = min(max(earlier + AIMING * over_gy, 0.0), CLEAR_MISS_GY)
 
 
 def open_fields(task: Task) -> Floats:

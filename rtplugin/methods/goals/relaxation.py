@@ -16,14 +16,16 @@ from rtplugin.methods.task import Task
 from rtplugin.metrics.dose_volume import CcAtDose
 from rtplugin.metrics.statistics import Max
 from rtplugin_solver.feasibility import relaxed
-from rtplugin_solver.problem import Hinges, Limit, Linear, Problem, Scalar, SumLimit
+from rtplugin_solver.problem import Hinges, Limit, Linear, Scalar, SumLimit
 
 TOLERANCE = 0.03  # of the miss, or of a Gy
 TIME_SHARE, LEAST_SECONDS = 0.15, 10.0  # of the time so far, for the proofs: they change no plan
-FEWEST_ITERATIONS = 8  # that a proof takes
+MOST_COLUMNS = 4000  # with more, a proof takes several times as long as the plan
 
 
 def proved_bounds(task: Task, wishes: Wishlist) -> dict[Goal, float | None]:
+    if task.columns > MOST_COLUMNS:
+        return {}
     seconds = min(task.seconds + max(TIME_SHARE * task.seconds, LEAST_SECONDS), task.settings.time_limit)
     task = replace(task, settings=replace(task.settings, time_limit=seconds))
     return {goal: _proved(task, goal, wishes) for goal in wishes.missed if not task.is_out_of_time}
@@ -38,20 +40,11 @@ def _proved(task: Task, goal: Goal, wishes: Wishlist) -> float | None:
     limits += [limit for each in higher if not each.is_index for limit in _relaxed(task, each)]
     problem = task.problem([Linear(scalars={miss: 1.0})], limits, negligible=1.0, costs=False)
     problem = replace(problem, start=None, cutoff=task.settings.feasibility)
-    if not _may_finish(task, problem):
-        return None
     if (solution := task.solve(problem, TOLERANCE)).status != "infeasible":
         return None  # the relaxation meets it
     solution = task.solve(replace(problem, cutoff=None, resume=solution.checkpoint), TOLERANCE)
     least = solution.objective - solution.gap * max(abs(solution.objective), 1.0)
     return goal.bound + goal.asked.worse * least if solution.status == "optimal" and least > 0 else None
-
-
-def _may_finish(task: Task, problem: Problem) -> bool:
-    """By the pace of one iteration."""
-    started = task.seconds
-    replace(task, settings=replace(task.settings, iteration_limit=1)).solve(problem)
-    return started + FEWEST_ITERATIONS * (task.seconds - started) < task.settings.time_limit
 
 
 def _relaxed(task: Task, goal: Goal, miss: Scalar | None = None) -> list[Limit]:

@@ -96,6 +96,14 @@ class Step:
             return (*score, sum(goal.miss(x) for goal in improved))
         return (*score, *(goal.asked.worse * goal.value(x) for goal in improved))
 
+    def is_met(self, score: tuple[float, ...]) -> bool:
+        """Whether a plan of that score keeps the limits, and meets every goal that is held or pursued."""
+        improved = len(self.having("improved"))
+        return not any(score[: len(score) - (improved if self.power else min(improved, 1))])
+
+    def miss(self, goal: Goal, x: Floats) -> float:
+        return self._on_task[goal].miss(x)
+
     def cost(self, x: Floats) -> float:
         """Of the misses. Unlike the score, it forgives a held goal that is barely missed."""
         return sum(self._cost(goal) * max(own.miss(x), 0.0) for goal, own in self._on_task.items())

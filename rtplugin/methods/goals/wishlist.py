@@ -22,9 +22,8 @@ LEAST_GAIN = 0.01  # of any miss, for which that is done where there are no pref
 # Of the preferences: beside a Gy that is gained on a goal that is met, and on one that cannot be.
 SPARING_COST, CLOSING_COST = 0.1, 0.02
 HEEDED = 15.0  # times the cost of later goals, in the leaves' first try
-LAST_PACE, IMPROVING_PACE = 1 / 3, 1 / 2
+LAST_PACE, IMPROVING_ROUNDS = 0.6, 24
 FIRM = 20.0  # times the cost of a held goal, while rounds improve others: the floor must not outweigh it
-OVERSHOOTS, NEW_AIMS = 2.0, 3  # times the miss of a held goal: how far inside it rounds aim; and how often
 POWERS, POWER_ROUNDS = (4.0, 8.0, 16.0), 4  # of the sigmoids by which a volume is lowered
 HOPELESS_GY, HOPELESS_COST = 3.0, 0.2  # a goal that is missed by more; and what a Gy of it then costs
 OUTWEIGHED_GY = 0.5  # of the held goals' misses: a correction of the dose alone causes less
@@ -228,23 +227,11 @@ class Wishlist:
                 self.held[goal] = [goal.at(bound, "held")]
 
     def _search_for_better(self, step: Step) -> None:
-        """While they gain, rounds may overshoot what is held. So aim further inside, or else solve."""
+        """A solve takes over if no round keeps what is held."""
         self.is_convex, pursuit, before = False, self.pursuit, self.pursuit.values
-        pursuit.search(firm := replace(step, held_cost=FIRM * step.held_cost), pace=IMPROVING_PACE)
-        if pursuit.values is not before:
-            return
-        other, held = copy(pursuit), step.having("held")
-        aims = {goal: goal for goal in step.goals}
-        for _ in range(NEW_AIMS):
-            other.values = x = other.estimate.x if other.estimate else other.values
-            for goal in held:
-                if not (own := other.task.on_model(goal)).is_met(x):
-                    aims[goal] = goal.at(aims[goal].bound - OVERSHOOTS * (own.value(x) - goal.bound), "held")
-            other.search(replace(firm, goals=[*aims.values()]), is_first=True)
-            if other.meets(held):
-                self.pursuit = other
-                return
-        self._holding(step)
+        pursuit.search(replace(step, held_cost=FIRM * step.held_cost), rounds=IMPROVING_ROUNDS)
+        if pursuit.values is before:
+            self._holding(step)
 
     def _lower(self, volumes: Sequence[Goal], is_late: bool = False) -> None:
         """By continuation from a smooth volume. A dose at a fixed volume says little about it."""
