@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from rtplugin_converters.geometry import Floats, Grid, Volume, voxel_edges_mm
-from rtplugin_solver.linalg.compiled import kernel
+from rtplugin_solver.linalg.compiled import helper, kernel
 
 AIR = 0.05  # a density
 ELECTRON_MM = 4.0
@@ -133,14 +133,14 @@ def _trace(
     return depths
 
 
-@kernel
+@helper
 def _within(edges: Floats, per_mm: float, start: float, end: float) -> tuple[float, float]:
     """The part of a ray between the outermost edges of one axis, less a trifle against rounding."""
     first, last = edges[0] * per_mm, edges[-1] * per_mm
     return max(start, min(first, last)), min(end, max(first, last) - 1e-12)
 
 
-@kernel
+@helper
 def _entered(edges: Floats, per_mm: float, at: float) -> tuple[int, int, float]:
     """Along one axis: the ray's cell at that place, its direction, and where it leaves the cell."""
     cell = int(np.searchsorted(edges[1:-1], at / per_mm))

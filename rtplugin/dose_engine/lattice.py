@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse, special
 
 from rtplugin_converters.geometry import Floats, Integers
-from rtplugin_solver.linalg.compiled import kernel
+from rtplugin_solver.linalg.compiled import helper, kernel
 
 CLOSED = -1
 STEPS = 1536  # in the table of a profile
@@ -80,7 +80,9 @@ class Lattice:
         )
 
     def _in_squares(self, points_uv: Floats) -> Floats:
-        return (points_uv - self.corner_mm) / self.width_mm
+        return np.ascontiguousarray(
+            (points_uv - self.corner_mm) / self.width_mm
+        )  # so that each loop compiles once
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +127,7 @@ def scatter_nodes(beamlets: Lattice, sigma_mm: float, points_uv: Floats) -> tupl
 # Below, lengths are in squares, from the lattice's corner.
 
 
-@kernel
+@helper
 def _span(centre: float, reach: float, squares: int) -> tuple[int, int]:
     """The first square within reach along one axis, and the one after the last."""
     first, end = math.ceil(centre - reach) - 1, math.floor(centre + reach) + 1
@@ -151,7 +153,7 @@ def _count(before: Integers, points: Floats, reach: float) -> Integers:
     return counts
 
 
-@kernel
+@helper
 def _shares(shares: Floats, centre: float, reach: float, cumulative: Floats) -> tuple[int, int]:
     """Fill in the part of the profile that falls on each square of its span, along one axis."""
     first, end = _span(centre, reach, len(shares))

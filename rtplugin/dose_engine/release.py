@@ -11,7 +11,7 @@ from rtplugin.dose_engine.fluence import Aperture
 from rtplugin.machine.beam import DEPTH_STEP_MM, DEPTHS_MM, BeamModel
 from rtplugin_converters.geometry import Floats
 from rtplugin_converters.treatment import SOURCE_AXIS_MM
-from rtplugin_solver.linalg.compiled import kernel
+from rtplugin_solver.linalg.compiled import helper, kernel
 
 WIDE_STEP_MM, WIDE_REACH_MM = 8.0, 480.0  # of the maps of head scatter and stray electrons
 RAY_STEP_MM, OUTER_RAY_STEP_MM = 2.0, 16.0  # at least, within the jaws and beyond them
@@ -125,7 +125,7 @@ def traced(
 F: Any = np.float32  # constants in single precision keep the loops in it
 
 
-@kernel
+@helper
 def _cell(place: float, count: int) -> tuple[int, float]:
     """The node before a place among so many, and the weight of the next. Beyond the ends, those hold."""
     place = min(max(place, F(0)), F(count - 1.001))
@@ -133,7 +133,7 @@ def _cell(place: float, count: int) -> tuple[int, float]:
     return node, place - F(node)
 
 
-@kernel
+@helper
 def _ray(mm: float, lattice: Floats, count: int) -> tuple[int, float]:
     within = min(max(mm, lattice[1]), lattice[2])
     return _cell(
@@ -141,7 +141,7 @@ def _ray(mm: float, lattice: Floats, count: int) -> tuple[int, float]:
     )
 
 
-@kernel
+@helper
 def _mixed(first: float, second: float, weight: float) -> float:
     return first + weight * (second - first)
 

@@ -15,6 +15,7 @@ from rtplugin_solver.solution import Solution
 # Shares of the tolerance: for the optimum, for what the tie-break may cost, and for the tie-break's own gap.
 FOR_OPTIMUM, FOR_PREFERENCE, FOR_ITS_GAP = 0.2, 0.7, 0.007
 ROUGHLY = 0.1  # of the tolerance: a tie-break that stalls this near to its optimum has done its work
+NEARNESS = 1e-5  # of the optimum to the tie-break's, beside an even start
 CUT_SHORT = "The last solve, which lowers stray dose among the optimal plans, did not finish."
 Preference = Linear | Hinges
 
@@ -46,7 +47,7 @@ def finished(
     second = replace(
         problem,
         objective=[*problem.objective, *(_scaled(term, weight) for term in terms)],
-        resume=optimum.checkpoint,
+        start=optimum.estimate and replace(optimum.estimate, error=NEARNESS),
         needs_proof=False,  # the first solve's bound proves the result
     )
     found = (solve or task.solve)(second, FOR_ITS_GAP * task.settings.tolerance)

@@ -111,16 +111,6 @@ Limit = Rows | SumLimit
 
 
 @dataclass(frozen=True, eq=False)
-class Checkpoint:
-    """An iterate short of the optimum, from which a problem with slightly other costs is soon solved."""
-
-    v: Vector
-    slacks: Vector
-    multipliers: Vector
-    is_chosen: Flags  # for each inequality, whether it is in the working set
-
-
-@dataclass(frozen=True, eq=False)
 class Estimate:
     """A guess at the optimum and its multipliers. Parts that do not fit the problem are ignored."""
 
@@ -129,6 +119,7 @@ class Estimate:
     on_rows: Sequence[Vector] = ()  # for each limit on rows, one for every row of its matrix
     on_sums: Sequence[float] = ()
     on_hinges: Sequence[Vector] = ()  # likewise for each `Hinges`, as shares of a hinge's cost
+    error: float = 0.1  # how far off it may be, as a share of what an even start is
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +130,6 @@ class Problem:
     upper: float | Vector = np.inf  # positive
     negligible: float = 1e-3  # the gap is relative to the objective, or to this if that is larger
     start: Estimate | None = None
-    resume: Checkpoint | None = None  # from a problem with the same variables and limits
     # The solve may end once the optimum's side of this is known: `optimal` if below, `infeasible` if above.
     cutoff: float | None = None
     # Without that, the complementarity may stand in for a gap that the bound's rounding keeps from falling,

@@ -10,18 +10,17 @@ from rtplugin_solver.certificate import REACH, Certificate
 from rtplugin_solver.descent import Callback, Descent
 from rtplugin_solver.head_start import head_start
 from rtplugin_solver.interior_point import InteriorPoint
-from rtplugin_solver.iterate import Iterate, Pairs
+from rtplugin_solver.iterate import Iterate
 from rtplugin_solver.linalg.threads import Threads
 from rtplugin_solver.newton import Newton
 from rtplugin_solver.outcome import Progress, Status
-from rtplugin_solver.problem import Checkpoint, Limit, Problem
+from rtplugin_solver.problem import Limit, Problem
 from rtplugin_solver.settings import Settings
 from rtplugin_solver.solution import Solution
 from rtplugin_solver.standard_form import StandardForm
-from rtplugin_solver.start import even_start, first_iterate, guessed_iterate, unrounded
+from rtplugin_solver.start import even_start, first_iterate, guessed_iterate, is_near, unrounded
 
-CHECKPOINT_GAP, RESTART_GAP = 1e-4, 1e4
-ROUNDING, SAME_BOUND = 1e-20, 1e-9
+RESTART_GAP, ROUNDING = 1e4, 1e-20
 OVERDONE = 1e-3  # of the tolerance: the complementarity at which a solve that needs no proof gives up
 TIE_BREAK = 1e-6  # of its gap: among iterates that only rounding tells apart, the best proved one is kept
 
@@ -52,11 +51,8 @@ class Run:
         self.form = form = StandardForm(problem, threads)
         self._even, self.sizes = even_start(form)
         self._method = InteriorPoint(form, self.sizes, settings)
-        if problem.resume and (resumed := _resumed(form, problem.resume)):
-            self._begin(*resumed, settings.shortcuts)
-        else:
-            self._begin(*self._first_iterate(callback), settings.shortcuts)
-        self._best, self._checkpoint = (self.latest, self.newton), self.newton
+        self._begin(*self._first_iterate(callback), settings.shortcuts)
+        self._best = self.latest, self.newton
 
     def advance(self) -> None:
         try:
@@ -66,8 +62,6 @@ class Run:
             return
         if self._rank(self.latest) <= self._rank(self._best[0]):
             self._best = self.latest, self.newton
-        if self.gap > CHECKPOINT_GAP:
-            self._checkpoint = self.newton
         self._no_nearer.note(self.latest.violation + self.latest.beyond_support)
         self._no_smaller.note(self.iterate.mu)
         self._no_tighter.note(self.gap)
@@ -83,10 +77,10 @@ class Run:
 
     def _first_iterate(self, callback: Callback) -> tuple[StandardForm, Iterate]:
         whole = self.form
-        is_smooth = self.settings.shortcuts and Descent.suits(whole)
+        is_smooth = self.settings.shortcuts and Descent.suits(whole) and not is_near(whole)
         if is_smooth and (ahead := self._head_start(callback)):
             return ahead
-        return whole, guessed_iterate(self.form, self._even, self.sizes)
+        return guessed_iterate(whole, self._even, self.sizes)
 
     def _head_start(self, callback: Callback) -> tuple[StandardForm, Iterate] | None:
         whole = self.form
@@ -161,7 +155,6 @@ class Run:
             gap=certificate.gap(form.problem.negligible) if feasible and form.convex else np.inf,
             multipliers=self._multipliers(newton, certificate),
             history=history,
-            checkpoint=_checkpoint_at(self._checkpoint),
             estimate=newton.form.estimate(iterate.point.v, dual.inequalities, dual.sums),
         )
 
@@ -186,29 +179,3 @@ class Run:
             unproved = min(abs(certificate.objective - certificate.bound), abs(certificate.objective))
             return 0 if self._is_optimal(certificate) else 1, certificate.objective + TIE_BREAK * unproved
         return 2, certificate.violation + certificate.beyond_support
-
-
-def _checkpoint_at(newton: Newton) -> Checkpoint:
-    iterate, is_chosen = newton.iterate, np.zeros(len(newton.form.whole.chosen), bool)
-    is_chosen[newton.form.chosen] = True
-    return Checkpoint(iterate.point.v, iterate.slacks, iterate.multipliers, is_chosen)
-
-
-def _resumed(whole: StandardForm, earlier: Checkpoint) -> tuple[StandardForm, Iterate] | None:
-    """None unless the variables have the same bounds: a step mends the slack of a limit, but not of those."""
-    if (len(earlier.v), len(earlier.is_chosen)) != (len(whole.lower), len(whole.chosen)):
-        return None
-    form = whole.restricted(np.flatnonzero(earlier.is_chosen))
-    pairs, v = Pairs(form), earlier.v
-    if len(earlier.slacks) != pairs.count:
-        return None
-    slacks = pairs.split(earlier.slacks)
-    for ends, slack, bounded in [
-        (form.lower, -slacks.lower, pairs.with_lower),
-        (form.upper, slacks.upper, pairs.with_upper),
-    ]:
-        if (
-            np.abs(v[bounded] + slack - ends[bounded]) > SAME_BOUND * (np.abs(v[bounded]) + np.abs(slack))
-        ).any():
-            return None
-    return form, Iterate(form.point(v), earlier.slacks, earlier.multipliers)

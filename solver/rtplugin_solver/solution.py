@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from rtplugin_solver.arrays import Vector
 from rtplugin_solver.outcome import Progress, Status
-from rtplugin_solver.problem import Checkpoint, Estimate, Limit, Scalar
+from rtplugin_solver.problem import Estimate, Limit, Scalar
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,6 @@ class Solution:
     gap: float  # relative; infinite when nothing is proved
     multipliers: Mapping[Limit, float]  # the fall in the objective for each unit by which a limit is relaxed
     history: tuple[Progress, ...]
-    checkpoint: Checkpoint | None = None
     estimate: Estimate | None = None  # from which to start on a similar problem
 
     def disowned(self) -> "Solution":

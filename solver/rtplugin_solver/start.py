@@ -6,10 +6,10 @@ import numpy as np
 
 from rtplugin_solver.arrays import Flags, Vector
 from rtplugin_solver.iterate import Iterate, Pairs
-from rtplugin_solver.problem import LargestSums, Scalar
+from rtplugin_solver.problem import Estimate, LargestSums, Scalar
 from rtplugin_solver.standard_form import Expansion, Point, StandardForm
 
-FIRST_GAP, GUESS_MARGIN, GUESS_SHARE = 10.0, 1e-6, 0.9
+FIRST_GAP, GUESS_MARGIN = 10.0, 1e-6
 MARGIN = 0.3  # the least first slack, as a share of its natural size
 HINGE_ROOM, TOP_STEPS = 1.3, 8
 
@@ -111,7 +111,7 @@ def _with_room(form: StandardForm, point: Point, sizes: Sizes, hinges: Vector) -
     v, hinged = point.v.copy(), form.hinges.rows
     for index, scalar in enumerate(form.scalars):
         point = Point(v, point.rows)
-        rows = form.inequalities(point) + MARGIN * sizes.inequalities
+        rows = form.inequalities(point) + MARGIN * sizes.inequalities[form.chosen]
         sums = form.smooth_sums(point) + form.hinges.weighted(hinges) + MARGIN * sizes.sums
         ties = form.ties[:, [index]].toarray().ravel()
         rates = np.append(ties, form.costs[1:, form.columns + index])
@@ -136,7 +136,7 @@ def first_iterate(form: StandardForm, point: Point, sizes: Sizes, gap: float = F
     point = _with_room(form, point, sizes, hinges)
 
     values = form.inequalities(point)
-    inequalities = np.maximum(np.abs(values), MARGIN * sizes.inequalities)
+    inequalities = np.maximum(np.abs(values), MARGIN * sizes.inequalities[form.chosen])
     inequalities[table.rows] = table.by_row(hinges) - values[table.rows]
     sums = np.maximum(np.abs(form.smooth_sums(point) + table.weighted(hinges)), MARGIN * sizes.sums)[1:]
     bounds = [(point.v - form.lower)[pairs.with_lower], (form.upper - point.v)[pairs.with_upper]]
@@ -146,14 +146,28 @@ def first_iterate(form: StandardForm, point: Point, sizes: Sizes, gap: float = F
     return Iterate(point, slacks, multipliers)
 
 
-def guessed_iterate(form: StandardForm, even: Point, sizes: Sizes) -> Iterate:
-    """Most of the way from the even start to the problem's guess.
+def is_near(form: StandardForm) -> bool:
+    """Whether the guess is an optimum for nearly the same costs, with a multiplier for everything."""
+    guess = form.problem.start
+    if guess is None or form.epigraphs:
+        return False
+    return guess.error < Estimate.error and len(guess.on_hinges) + len(guess.on_rows) == len(form.groups)
+
+
+def guessed_iterate(form: StandardForm, even: Point, sizes: Sizes) -> tuple[StandardForm, Iterate]:
+    """Most of the way from the even start to the problem's guess (Skajaa et al. 2013).
 
     At the guess itself, so many slacks and multipliers are near zero that the first steps would be tiny.
     """
     point, (on_rows, on_sums) = guessed_point(form, even), form.guessed_multipliers()
-    if form.curved or form.epigraphs or not on_rows.any():
-        return first_iterate(form, even.moved(GUESS_SHARE, point.moved(-1, even)), sizes)
+    share = 1 - (form.problem.start.error if form.problem.start and is_near(form) else Estimate.error)
+    if not is_near(form) and (form.curved or form.epigraphs or not on_rows.any()):
+        return form, first_iterate(form, even.moved(1 - Estimate.error, point.moved(-1, even)), sizes)
+    if is_near(form):  # with the guess's working set
+        is_chosen = (on_rows > 0) | (form.inequalities(point) > 0)
+        is_chosen[form.hinges.rows] = True
+        form, on_rows = form.restricted(np.flatnonzero(is_chosen)), on_rows[is_chosen]
+        point, even = form.point(point.v), form.point(even.v)
     pairs, table, local = Pairs(form), form.hinges, form.expand(point)
     hinges, spare = table.values(local.inequalities), -local.inequalities
     spare[table.rows] += table.by_row(hinges)
@@ -170,7 +184,7 @@ def guessed_iterate(form: StandardForm, even: Point, sizes: Sizes) -> Iterate:
         slacks.clip(min=0) - cold.slacks,
         multipliers.clip(min=0) - cold.multipliers,
     )
-    return cold.moved(GUESS_SHARE, GUESS_SHARE, way)
+    return form, cold.moved(share, share, way)
 
 
 def unrounded(whole: StandardForm, rounded: StandardForm, iterate: Iterate) -> tuple[StandardForm, Iterate]:

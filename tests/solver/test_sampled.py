@@ -77,7 +77,7 @@ def test_the_optimum_is_clarabels_and_every_row_holds(monkeypatch, seed, is_smoo
     optimum = outside_optimum(replace(plain, limits=[floor, *plain.limits[1:]]))[1]
     assert solution.status == "optimal" and solution.objective == pytest.approx(optimum, rel=2e-6)
     assert (dense[organ] @ solution.x).max() <= 35 + 1e-6 and (dense[target] @ solution.x).max() <= 64 + 1e-6
-    assert solution.checkpoint.is_chosen.all() != is_smooth  # a head start leaves rows out
+    assert all(map(np.all, solution.estimate.on_rows[1:])) != is_smooth  # a head start leaves rows out
 
 
 def band_of_dose(rows):
@@ -93,7 +93,7 @@ def test_a_head_start_that_is_given_up_leaves_the_same_optimum(monkeypatch):
     monkeypatch.setattr(head_start, "OVERRUN", -np.inf)
     solution, optimum = solve(band_of_dose(rows)), outside_optimum(band_of_dose(sparse.csr_array(dense)))[1]
     assert solution.status == "optimal" and solution.objective == pytest.approx(optimum, rel=2e-6)
-    assert solution.checkpoint.is_chosen.all()
+    assert all(map(np.all, solution.estimate.on_rows))
 
 
 def test_slow_conjugate_gradients_go_on_where_the_plainest_factor_is_dearer(monkeypatch):

@@ -42,7 +42,7 @@ def _proved(task: Task, goal: Goal, wishes: Wishlist) -> float | None:
     problem = replace(problem, start=None, cutoff=task.settings.feasibility)
     if (solution := task.solve(problem, TOLERANCE)).status != "infeasible":
         return None  # the relaxation meets it
-    solution = task.solve(replace(problem, cutoff=None, resume=solution.checkpoint), TOLERANCE)
+    solution = task.solve(replace(problem, cutoff=None, start=solution.estimate), TOLERANCE)
     least = solution.objective - solution.gap * max(abs(solution.objective), 1.0)
     return goal.bound + goal.asked.worse * least if solution.status == "optimal" and least > 0 else None
 

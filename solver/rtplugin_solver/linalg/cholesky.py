@@ -116,7 +116,8 @@ def _forward(upper: Dense, ends: Indices, band: int, vector: Vector) -> None:
             for k in range(i + 1, stop):
                 vector[k] -= vector[i] * upper[i, k]
         if stop < order:
-            (a, b, c, d), lines, end = vector[first:stop], upper[first:stop], ends[stop - 1]
+            a, b, c, d = vector[first], vector[first + 1], vector[first + 2], vector[first + 3]
+            lines, end = upper[first:stop], ends[stop - 1]
             for left, right in (stop, end), (max(band, end), order):
                 for j in range(np.uint64(left), np.uint64(right)):
                     vector[j] -= a * lines[0, j] + b * lines[1, j] + c * lines[2, j] + d * lines[3, j]

@@ -6,7 +6,14 @@ from typing import Any
 
 from numba import njit
 
-_compiled = partial(njit, nogil=True, fastmath={"reassoc", "contract", "nsz"}, error_model="numpy")
+_compiled = partial(
+    njit, nogil=True, fastmath={"reassoc", "contract", "nsz"}, error_model="numpy", no_cfunc_wrapper=True
+)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """For kernels alone to call, which spares compiling a way in from Python."""
+    return _compiled(no_cpython_wrapper=True)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

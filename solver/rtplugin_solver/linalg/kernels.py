@@ -6,7 +6,7 @@ Each call does every `parts`-th panel, which balances threads even when only a f
 import numpy as np
 
 from rtplugin_solver.arrays import Dense, Flags, Indices, Vector
-from rtplugin_solver.linalg.compiled import kernel
+from rtplugin_solver.linalg.compiled import helper, kernel
 from rtplugin_solver.linalg.lanes import LANES, add_multiple, dot
 from rtplugin_solver.linalg.panels import Panels
 
@@ -14,7 +14,7 @@ STRIPE = 8  # panels, so that threads seldom write to the same cache line
 AHEAD = 8  # rows: how early they are fetched from memory
 
 
-@kernel
+@helper
 def _panel(a: Panels, p: int) -> tuple[int, Indices, Dense]:
     """Its first row, its columns and its entries."""
     columns = a.columns[a.starts[p] : a.starts[p + 1]]
@@ -25,12 +25,16 @@ def _panel(a: Panels, p: int) -> tuple[int, Indices, Dense]:
     )
 
 
-@kernel
+@helper
 def _share(a: Panels, part: int, parts: int) -> Indices:
-    return np.flatnonzero(np.arange(len(a.rows) - 1) // STRIPE % parts == part)
+    share, count = np.empty(len(a.rows), np.int64), 0
+    for p in range(len(a.rows) - 1):
+        share[count] = p
+        count += p // STRIPE % parts == part
+    return share[:count]
 
 
-@kernel
+@helper
 def _starts(a: Panels, marks: Vector | Flags, share: Indices) -> Indices:
     """Where each marked row of these panels begins in `a.values`. The last is repeated `AHEAD` times."""
     starts, count = np.empty(len(marks) + AHEAD + 1, np.int64), 0
@@ -43,21 +47,21 @@ def _starts(a: Panels, marks: Vector | Flags, share: Indices) -> Indices:
     return starts
 
 
-@kernel
+@helper
 def _room(like: Vector) -> Vector:
     """For the columns of any panel, from the start of a cache line."""
     room = np.zeros(len(like) + 2 * LANES, like.dtype)
     return room[-np.int64(room.ctypes.data) % (LANES * 4) // room.itemsize :]
 
 
-@kernel
+@helper
 def _gather(x: Vector, columns: Indices, near: Vector) -> None:
     for j in range(len(columns)):
         near[j] = x[columns[j]]
     near[len(columns) : len(columns) + LANES] = 0
 
 
-@kernel
+@helper
 def _scatter(near: Vector, columns: Indices, out: Vector) -> None:
     """And leaves zeros in `near`."""
     for j in range(len(columns)):
@@ -195,10 +199,17 @@ def fill_tile(
 
 @kernel
 def add_mixes(
-    a: Panels, spread: Panels, indptr: Indices, rows: Indices, factors: Vector, scale: Vector, out: Dense
+    a: Panels,
+    spread: Panels,
+    indptr: Indices,
+    rows: Indices,
+    panels: Indices,
+    factors: Vector,
+    scale: Vector,
+    out: Dense,
 ) -> None:
     """`out += P @ A @ vstack([identity, spread]) * scale` for a sparse `P`, in the first columns of `out`."""
-    count, panels = len(scale), np.searchsorted(a.rows, rows, side="right") - 1
+    count = len(scale)
     mix = np.zeros(count + spread.rows[-1])
     for index in range(len(out)):
         for k in range(indptr[index], indptr[index + 1]):

@@ -114,7 +114,10 @@ class Packed:
         """`out += operator @ A * scale`, with rounded entries, in the first columns of `out`."""
         indptr, indices = (each.astype(np.int64) for each in (operator.indptr, operator.indices))
         spread = self.spread.panels if self.spread else self.panels._replace(rows=self.panels.rows[:1])
-        kernels.add_mixes(self.panels, spread, indptr, indices, operator.data.astype(float), scale, out)
+        panels = np.searchsorted(self.panels.rows, indices, side="right") - 1
+        kernels.add_mixes(
+            self.panels, spread, indptr, indices, panels, operator.data.astype(float), scale, out
+        )
 
     def _with_nodes(self, x: Vector, threads: Threads, exact: bool) -> Vector:
         x = np.ascontiguousarray(x, float)

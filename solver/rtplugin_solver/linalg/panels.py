@@ -36,8 +36,8 @@ def as_panels(matrix: sparse.csr_array, order: Indices, threads: Threads) -> tup
     indices = matrix.indices.astype(np.int32, copy=False).view(np.uint32)
     data = matrix.data if matrix.dtype == np.float32 else matrix.data.astype(float, copy=False)
     runs = threads.map(
-        lambda first: _group_rows(spans[first : first + RUN_ROWS], indices, count),
-        range(0, max(len(order), 1), RUN_ROWS),
+        lambda run: _group_rows(run, indices, count, int(np.diff(run).sum())),
+        [spans[first : first + RUN_ROWS] for first in range(0, max(len(order), 1), RUN_ROWS)],
     )
     heights, widths, columns = map(np.concatenate, zip(*runs, strict=True))
     rows, starts, offsets = (np.append(0, np.cumsum(each)) for each in (heights, widths, heights * widths))
@@ -54,11 +54,13 @@ def as_panels(matrix: sparse.csr_array, order: Indices, threads: Threads) -> tup
 
 
 @kernel
-def _group_rows(spans: Indices, indices: Indices, count: int) -> tuple[Indices, Indices, Indices]:
+def _group_rows(
+    spans: Indices, indices: Indices, count: int, all_entries: int
+) -> tuple[Indices, Indices, Indices]:
     """Add rows to a panel for as long as that lowers its cost for each entry."""
     total = len(spans)
     heights, widths = np.zeros(total, np.int64), np.zeros(total, np.int64)
-    columns = np.empty(np.int64((spans[:, 1] - spans[:, 0]).sum()) + count + 1, np.uint32)
+    columns = np.empty(all_entries + count + 1, np.uint32)
     used = np.zeros(count, np.uint8)
     panel = row = end = 0
     while row < total:
@@ -73,13 +75,16 @@ def _group_rows(spans: Indices, indices: Indices, count: int) -> tuple[Indices, 
             entries += spans[row, 1] - spans[row, 0]
             with_row = (wider - start) * (row + 1 - first + GATHER_ROWS) / entries
             if with_row > 1.05 * cost:
-                used[columns[end:wider]] = 0
+                for k in range(end, wider):
+                    used[columns[k]] = 0
                 break
             end, row, cost = wider, row + 1, min(with_row, cost)
-        if end > start:  # sorted by a scan, which among a million columns must keep to the panel's own
-            low, high = np.int64(columns[start:end].min()), np.int64(columns[start:end].max())
-            columns[start:end] = low + np.flatnonzero(used[low : high + 1])
-        used[columns[start:end]] = 0
+        low, high = count, 0  # sorted by a scan, which among a million columns must keep to the panel's own
+        for k in range(start, end):
+            low, high = min(low, int(columns[k])), max(high, int(columns[k]))
+        place = start
+        for column in range(low, high + 1):
+            columns[place], place, used[column] = column, place + used[column], 0
         heights[panel], widths[panel] = row - first, end - start
         panel += 1
     return heights[:panel], widths[:panel], columns[:end].copy()

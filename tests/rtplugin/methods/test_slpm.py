@@ -126,7 +126,7 @@ def test_a_tie_break_that_is_cut_short_is_owned_up_to(monkeypatch):
     solve = Task.solve
 
     def hurried(task, problem, tolerance=None):
-        if problem.resume:
+        if not problem.needs_proof:
             object.__setattr__(task, "settings", replace(task.settings, time_limit=0))
         return solve(task, problem, tolerance)
 
