@@ -11,8 +11,7 @@ from rtplugin_solver.iterate import Iterate, Pairs
 from rtplugin_solver.lagrangian import Elastics
 from rtplugin_solver.standard_form import StandardForm
 
-FIRST_STEPS, MOST_STEPS = 20, 1000
-ROUND_STEPS, FEWEST_ROUNDS, MOST_ROUNDS = 40, 2, 8  # under limits
+ROUND_STEPS, FEWEST_ROUNDS, MOST_ROUNDS = 40, 2, 8
 LEAST_GAIN = 1e-3  # stop once a window of steps gains less than this share
 ERROR_PER_GAIN = 30.0  # what is still to be gained, as a multiple of that last gain
 FEWEST_ACTIVE = 100  # limits among which that error is shared
@@ -26,20 +25,13 @@ NEAR = 0.01  # of its size: a row that is nearer to its bound is in the first wo
 def head_start(descent: Descent) -> tuple[StandardForm, Iterate] | None:
     """None if the steps end at a point that says nothing about the central path."""
     whole = descent.whole
-    if not whole.problem.limits:
-        descent.round(FIRST_STEPS, least_gain=LEAST_GAIN)
-        if descent.curvature().any() and not descent.is_stopped:
-            descent.round(MOST_STEPS, least_gain=LEAST_GAIN)
-        return _centred(descent)
-
     is_known = descent.on_rows.any() or descent.on_sums.any()
-    if (whole.scalars or whole.sum_limits) and not (
-        is_known or (whole.problem.start and whole.problem.start.scalars)
-    ):
+    has_scalars = whole.problem.start and whole.problem.start.scalars
+    if (whole.scalars or whole.sum_limits) and not (is_known or has_scalars):
         return None  # from afar, the steps end too far from such limits to be of use
-    if not (whole.scalars or is_known):
-        descent.round(FIRST_STEPS, least_gain=LEAST_GAIN)
-    if not descent.curvature().any():
+    if not (whole.scalars or is_known):  # the penalties need the curvature, which a first guess does not show
+        descent.round(ROUND_STEPS // 2)
+    if whole.problem.limits and not descent.curvature().any():
         return None
     for done in range(1, MOST_ROUNDS + 1):
         descent.round(ROUND_STEPS, stiffness=1.0 if done == 1 else None, least_gain=LEAST_GAIN)
