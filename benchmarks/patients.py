@@ -1,17 +1,11 @@
 """Clinical goals on OpenKBP's head-and-neck patients, with nine beams of 5 mm beamlets.
 
-python -m benchmarks.patients whole PATIENT...    # from files to the report, each in a process of its own
-python -m benchmarks.patients whole --ranked PATIENT...
-python -m benchmarks.patients parts PATIENT       # again with a `Planner`, more points, and a case file
+python -m benchmarks.patients PATIENT    # again with a `Planner`, with more points, and from a case file
 """
 
-import resource
-import subprocess
-import sys
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from time import perf_counter
 from typing import Annotated
 from unittest.mock import patch
 
@@ -29,7 +23,7 @@ from rtplugin_converters.sampling import samples
 from rtplugin_solver.outcome import Progress
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-GOALS, RANKED = ((EXAMPLES / f"head_and_neck_{name}.toml").read_text() for name in ("goals", "wishlist"))
+GOALS = (EXAMPLES / "head_and_neck_goals.toml").read_text()
 CUT, ROWS_AT_A_TIME = 2e-4, 4096  # of the largest entry: this leaves rows as wide as a usual engine's
 EDIT = ("Dmean <= 26 Gy", "Dmean <= 23.4 Gy")
 app = typer.Typer()
@@ -65,33 +59,6 @@ def multiplied_out(case: Case, cut: float = CUT) -> Case:
         (rows.data, rows.indices, starts.cumsum(dtype=np.int32)), (local.shape[0], count)
     )
     return replace(lit, influence=replace(lit.influence, held=matrix))
-
-
-@app.command()
-def whole(patients: list[Path], ranked: bool = False) -> None:
-    print(
-        "| Patient | Beamlets | Status | Goals met | Missed | First, s | Optimal, s | Peak, GB | In all, s |"
-    )
-    print("|---|--:|---|--:|---|--:|--:|--:|--:|")
-    for patient in patients:
-        started, command = perf_counter(), [sys.executable, "-m", "benchmarks.patients", "one", str(patient)]
-        command += ["--ranked"] * ranked
-        cells = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
-        print(f"| {patient.name} | {cells} | {perf_counter() - started:.0f} |", flush=True)
-
-
-@app.command(hidden=True)
-def one(patient: Path, ranked: bool = False) -> None:
-    plan, first = planned(rtplugin.load_case(patient), RANKED if ranked else GOALS)
-    with TemporaryDirectory() as folder:
-        plan.save(folder)
-    assert plan.fluence is not None and plan.assessment
-    missed = ", ".join(f"{goal.structure} {goal.value:.1f}" for goal in plan.goals if not goal.met)
-    peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    print(
-        f"{len(plan.fluence):,} | {plan.status} | {met(plan)} of {len(plan.assessment.goals)} | "
-        f"{missed} | {first:.1f} | {plan.solve_seconds:.1f} | {peak_gb:.1f}"
-    )
 
 
 @app.command()

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from itertools import product
+from itertools import islice, product
 
 import numpy as np
 
@@ -30,7 +30,7 @@ NEIGHBOUR_COSINE = np.cos(np.radians(1.1 * ANGLE_STEP_DEG))
 MOMENTS = 9
 PAIRS = np.array([(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)])
 OCTANTS = list(product((1, -1), repeat=3))
-BLOCK_POINTS = 65_536
+BLOCK_POINTS = 16_384
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,27 +61,31 @@ class CollapsedCone:
         dose_gy, moments = np.zeros(len(points)), np.zeros((len(spreading), len(points), MOMENTS), np.float32)
         blocks = [slice(first, first + BLOCK_POINTS) for first in range(0, len(points), BLOCK_POINTS)]
 
-        def add(fans: list, source_mm: Floats, block: slice) -> None:
-            released = np.zeros((len(points[block]), 1 + len(spreading)), np.float32)
-            for fan in fans:
-                release(released, points[block], fan, tables, model.source_sigma_mm > 0)
-            dose_gy[block] += released[:, 0]
-            _add_moments(moments, block.start, released, points[block] - source_mm)
+        def add(sectors: list[list[Rays]], block: slice) -> None:
+            for fans in sectors:
+                released = np.zeros((len(points[block]), 1 + len(spreading)), np.float32)
+                for fan in fans:
+                    release(released, points[block], fan, tables, model.source_sigma_mm > 0)
+                dose_gy[block] += released[:, 0]
+                source_mm = np.mean([fan.frame[3] for fan in fans], axis=0)
+                _add_moments(moments, block.start, released, points[block] - source_mm)
 
-        for sector in _sectors(by_direction(apertures)):
-            fans = self._fans(list(pool.map(summed, sector)), pool)
-            source_mm = np.mean([fan.frame[3] for fan in fans], axis=0)
-            list(pool.map(partial(add, fans, source_mm), blocks))
+        sectors = _sectors(by_direction(apertures))
+        while fans := list(
+            pool.map(self._fans, islice(sectors, self.threads))
+        ):  # all would not fit in memory
+            list(pool.map(partial(add, fans), blocks))
         for component, own in zip(spreading, moments, strict=True):
             dose_gy += sum(pool.map(partial(self.swept, component, own), OCTANTS))
         return dose_gy
 
-    def _fans(self, sector: Sequence[Aperture], pool: ThreadPoolExecutor) -> list[Rays]:
-        """Head scatter is so smooth that the middle direction can carry that of all."""
+    def _fans(self, directions: Sequence[list[Aperture]]) -> list[Rays]:
+        """Of one sector. Head scatter is so smooth that the middle direction can carry that of all."""
+        sector = [*map(summed, directions)]
         wide: list[Floats | None] = [None] * len(sector)
-        wide[len(sector) // 2] = np.sum([*pool.map(wide_maps, sector)], axis=0)
+        wide[len(sector) // 2] = np.sum([*map(wide_maps, sector)], axis=0)
         place = self.density, self._corners_mm, self._step_mm
-        return list(pool.map(lambda each, own: traced(each, own, *place, len(sector) > 1), sector, wide))
+        return [traced(each, own, *place, len(sector) > 1) for each, own in zip(sector, wide, strict=True)]
 
     def swept(self, component: Component, moments: Floats, signs: tuple[int, ...]) -> Floats:
         """The dose from one octant. The moments are of the rays' directions: each axis, then `PAIRS`."""

@@ -117,7 +117,7 @@ class Descent:
         typical = factor * float(by_voxel @ by_voxel / (by_voxel.sum() or 1.0))
         self.row_stiffness = STIFFNESS * typical / self._crowds
         if len(self.on_sums):
-            squares, gradients = self._diagonal(whole, curvature), whole.expand(self.point).gradients
+            squares, gradients = self._diagonal(whole, curvature), whole.expand(self.point, first=1).gradients
             in_x, in_scalars = np.hsplit(gradients, [whole.columns])
             give = in_x[1:] ** 2 @ (1 / np.where((squares > 0) & (self.x > 0), squares, np.inf))
             push = np.max(np.abs(in_scalars[0]) / self.sizes.variables[whole.columns :], initial=0)

@@ -235,14 +235,15 @@ class StandardForm:
             for owner, term in self.smooth
         ]
 
-    def expand(self, point: Point) -> "Expansion":
+    def expand(self, point: Point, *, first: int = 0) -> "Expansion":
+        """Only the sums from the `first` on have their smooth terms' gradients."""
         gradients = self.costs.copy()
         on_rows: dict[int, Vector] = {}
         curvatures = []
-        for owner, term in self.smooth:
+        for owner, term in (each for each in self.smooth if each[0] >= first):
             rows = self.stack.rows_of(term.matrix)
-            first, second, coupling, direction = term.function.derivatives(self.argument(term, point))
-            on_rows.setdefault(owner, np.zeros(self.stack.rows))[rows] += term.weight * first
+            slope, second, coupling, direction = term.function.derivatives(self.argument(term, point))
+            on_rows.setdefault(owner, np.zeros(self.stack.rows))[rows] += term.weight * slope
             curvatures.append(Curvature(owner, rows, term.weight * second, term.weight * coupling, direction))
         for owner, values in on_rows.items():
             gradients[owner, : self.columns] += self.stack.transposed_times(values)

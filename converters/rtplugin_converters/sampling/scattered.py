@@ -8,7 +8,6 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
@@ -67,6 +66,8 @@ def image(grid: Grid, layout: Scattered, row_doses: Floats) -> Volume:
     ends_mm = [2 * voxel_edges_mm(axis)[[0, -1]] - axis[[0, -1]] for axis in grid.axes_xyz]
     nodes_mm = np.vstack([points_mm, list(product(*ends_mm))])
     nodes_mm += np.random.default_rng(0).uniform(-JITTER_MM, JITTER_MM, nodes_mm.shape)
+    from scipy.interpolate import LinearNDInterpolator  # slow to import, and seldom needed
+
     interpolate = LinearNDInterpolator(nodes_mm, np.append(doses, np.zeros(8)), fill_value=0.0)
 
     values_zyx = np.zeros(grid.shape_zyx)

@@ -135,7 +135,11 @@ class SmoothPreferences:
         is_lit = self._open_gy > IN_A_BEAM * self._open_gy.max()
         rows = model.dosed[is_lit & (_volumes_cc(self.task)[model.dosed] > 0)]
         tree = KDTree(points_mm, balanced_tree=False)
-        return rows[np.isinf(tree.query(model.positions_mm(rows), distance_upper_bound=FAR_MM)[0])]
+        return rows[
+            np.isinf(
+                tree.query(model.positions_mm(rows), distance_upper_bound=FAR_MM, workers=model.threads)[0]
+            )
+        ]
 
     @cached_property
     def _stray(self) -> Floats:
@@ -187,14 +191,15 @@ def fall_off(task: Task, targets: Sequence[Region]) -> tuple[Integers, Floats, F
     points_mm, own_cc = model.positions_mm(model.dosed[voxels]), volumes_cc[model.dosed[voxels]]
     lesions = [(target, *lesion) for target in targets for lesion in _lesions(target)]
     few_mm = np.vstack([mm[:: len(mm) // 200 + 1] for _, mm, _ in lesions])
-    away = KDTree(few_mm).query(points_mm, eps=0.5)[0] / max(mm for *_, mm in lesions)
+    away = KDTree(few_mm).query(points_mm, eps=0.5, workers=model.threads)[0] / max(mm for *_, mm in lesions)
     chances = own_cc / (1 + away) ** 2
     for _ in range(5):  # those that are certain leave more to the others
         chances = (chances * MOST_VOXELS / (chances.sum() or 1.0)).clip(max=1)
     is_kept = np.diff(np.floor(chances.cumsum() + 0.5), prepend=0) > 0
     levels_gy, far = np.zeros(is_kept.sum()), _far_level(task)
     for target, inside_mm, halving_mm in lesions:
-        distances = KDTree(inside_mm, balanced_tree=False).query(points_mm[is_kept], eps=0.05)[0] / halving_mm
+        tree = KDTree(inside_mm, balanced_tree=False)
+        distances = tree.query(points_mm[is_kept], eps=0.05, workers=model.threads)[0] / halving_mm
         falling = ((0.5 - FAR_LEVEL) / (1 - FAR_LEVEL)) ** distances
         levels_gy = np.maximum(
             levels_gy, target.prescribed.isodose_gy * target.course_share * (far + (1 - far) * falling)
