@@ -195,14 +195,15 @@ def _shifted_excess(task: Task, outcome: Outcome) -> list[tuple[tuple[str, str],
 def usual_and_spare_margins(
     task: Task, x: Floats, of_goals: float, of_limits: float
 ) -> list[Mapping[tuple[str, str], float]]:
-    """These shares of each bound; and what the weights spare of those, which is sure to leave a plan."""
+    """These shares of each bound; and, should those leave no plan, what the weights spare of them."""
     usual, spare, limits = {}, {}, set(task.stated_constraints)
     for each in task.bounds:
         key, room = (
             (each.structure, each.text),
             each.sign * (each.asked.level - _excess(each, each.rows.at(x))),
         )
-        usual[key] = (of_limits if each in limits else of_goals) * abs(each.asked.level)
+        most = (of_limits if each in limits else of_goals) * abs(each.asked.level)
+        usual[key] = most if room > -most else 0.0  # or it is missed
         spare[key] = float(np.clip(room * SPARE_USED, 0, usual[key]))
     return [usual, spare]
 

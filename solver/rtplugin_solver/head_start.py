@@ -11,7 +11,7 @@ from rtplugin_solver.iterate import Iterate, Pairs
 from rtplugin_solver.lagrangian import Elastics
 from rtplugin_solver.standard_form import StandardForm
 
-ROUND_STEPS, FEWEST_ROUNDS, MOST_ROUNDS = 40, 2, 8
+ROUND_STEPS, MOST_ROUNDS = 40, 8
 LEAST_GAIN = 1e-3  # stop once a window of steps gains less than this share
 ERROR_PER_GAIN = 30.0  # what is still to be gained, as a multiple of that last gain
 FEWEST_ACTIVE = 100  # limits among which that error is shared
@@ -30,7 +30,7 @@ def head_start(descent: Descent) -> tuple[StandardForm, Iterate] | None:
     if (whole.scalars or whole.sum_limits) and not (is_known or has_scalars):
         return None  # from afar, the steps end too far from such limits to be of use
     if not (whole.scalars or is_known):  # the penalties need the curvature, which a first guess does not show
-        descent.round(ROUND_STEPS // 2)
+        descent.round(ROUND_STEPS // 2, least_gain=LEAST_GAIN)
     if whole.problem.limits and not descent.curvature().any():
         return None
     for done in range(1, MOST_ROUNDS + 1):
@@ -38,7 +38,7 @@ def head_start(descent: Descent) -> tuple[StandardForm, Iterate] | None:
         if (whole.inequalities(descent.point) > OVERRUN * descent.sizes.inequalities).any():
             return None
         is_settled = max(descent.gain, descent.unsettled() / ERROR_PER_GAIN) < LEAST_GAIN * abs(descent.value)
-        if descent.is_stopped or (done >= FEWEST_ROUNDS and is_settled):
+        if descent.is_stopped or is_settled:
             break
     return _centred(descent)
 

@@ -195,6 +195,7 @@ def test_a_plan_for_set_up_errors_keeps_its_coverage_under_them(method):
     robust = rtplugin.optimize(phantom(), asked, tolerance=1e-3)
     nominal = rtplugin.optimize(phantom(), asked | {"uncertainty": None, "method": None}, tolerance=1e-3)
     assert all(goal.met for goal in robust.goals) and robust.goals[0].worst < robust.goals[0].value
+    assert method or robust.details["t"][-1] <= 0
     assert rtplugin.evaluate(phantom(), nominal.fluence, asked).goals[0].worst < 47
     with pytest.raises(rtplugin.InputError, match="cannot move the matrix"):
         rtplugin.optimize(

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import replace
 from functools import partial
 
@@ -180,15 +179,14 @@ def _pursued(task: Task, goals: Sequence[Goal], sufficient: dict[Goal, float | N
     choices = [task.margins]
     if is_smooth and task.influence.final and not task.has_costs:  # so that one solve does
         choices = usual_and_spare_margins(task, x, GOAL_MARGIN, LIMIT_MARGIN)
-    settled = wishes.pursuit
+    outcomes = []
     for margins in choices:
-        wishes.pursuit, task = copy(settled), replace(task, margins=margins)
-        outcome = _closed(wishes, closing, bounds, task)
-        if outcome.solution.status.endswith("limit") or (
-            outcome.solution.is_solved and wishes.keeps_all(task)
-        ):
+        trial, own = wishes.copied(), replace(task, margins=margins)
+        outcome = _closed(trial, closing, bounds, own)
+        outcomes.append(replace(outcome, task=own, correction=tuple(trial.pursuit.differences)))
+        if task.is_out_of_time or (outcome.solution.is_solved and trial.keeps_all(own)):
             break
-    return replace(outcome, task=task, correction=tuple(wishes.pursuit.differences))
+    return max(reversed(outcomes), key=lambda each: each.solution.is_solved)
 
 
 def _last_rank(wishes: Wishlist, sufficient: dict[Goal, float | None]) -> list[Goal]:
@@ -220,7 +218,7 @@ def _closed(
 def _told(task: Task, wishes: Wishlist, solution: Solution, bounds: dict[Goal, float | None]) -> Outcome:
     x = wishes.pursuit.x
     if not solution.is_solved:
-        if solution.status == "unbounded" or not wishes.pursuit.meets([]):
+        if solution.status == "unbounded" or any(Step(replace(task, margins={}), [], None).score(x)):
             return Outcome(solution)
         status = solution.status if solution.status.endswith("limit") else "stalled"  # `x` refutes any other
         objective = solution.objective if math.isfinite(solution.objective) else 0.0
@@ -283,7 +281,7 @@ def _with_worst_miss(task: Task, goals: Sequence[Goal], outcome: Outcome) -> Out
     if not outcome.solution.feasible:
         return outcome
     x, resumed = outcome.solution.x, outcome.resumed
-    own = on_final_dose(task, task.influence.completed(x))
+    own = on_final_dose(outcome.task or task, task.influence.completed(x))
     t = max((own.on_model(goal).miss(x) for goal in goals if not goal.is_index), default=0.0)
     costs = judged(own.costs, x).objective + task.protocol.fluence.cost / task.repeats * x.sum()
     is_ranked = bool(outcome.remark) and len({goal.priority for goal in outcome.wishlist}) > 1

@@ -92,7 +92,7 @@ class Pursuit:
         """The values that it starts from stay unless it finds better ones, or they are only a first guess.
 
         At a lower `pace` the penalties stay soft for longer, which lets the preferences settle. A search that
-        `is_start` of a solve leaves it the small misses that a correction of the dose causes.
+        `is_start` of a solve leaves it the small misses of goals that a correction of the dose causes.
         """
         variables, x = self.variables, self.x
         step, rounds = replace(step, task=self.task), rounds or variables.rounds
@@ -118,7 +118,7 @@ class Pursuit:
             is_agreed = self.correct() <= NEARLY
             step = replace(step, task=self.task)
             found = step.score(self.x)
-            if is_start and is_agreed and sum(found) <= sum(expected) + LEFT_GY:
+            if is_start and is_agreed and not found[0] and sum(found) <= sum(expected) + LEFT_GY:
                 return
             tried.append(self.normalised(step))
             is_kept = np.count_nonzero(found) <= np.count_nonzero(expected)
@@ -218,23 +218,25 @@ class Pursuit:
                 return None
             parameters = variables.parameters(self.values)
             for done in range(rounds):
-                spare, earlier = SPARE * SPARE_FALL**self._stage, descent.value
+                spare, earlier, aims = SPARE * SPARE_FALL**self._stage, descent.value, self._tighter.copy()
                 descent.round(
                     variables.steps,
                     stiffness=min(variables.stiffness * variables.stiffening**self._stage, STIFFEST),
                     waivers={
                         limits[g]: partial(g.excluded, spare=spare) for g in step.goals if g.excludes_points
                     },
-                    tighter={limits[goal]: by for goal, by in self._tighter.items()},
+                    tighter={limits[goal]: by for goal, by in aims.items()},
                     parameters=parameters,
                 )
                 self._stage += pace
                 values = self.within_limits(parameters.values if parameters else descent.x)
                 if (score := step.score(variables.weights(values))) <= best:
                     best, self.values = score, values
-                if self._stage > AIMING_STAGE:
-                    self._aim(step, variables.weights(values), margins[0] / 2)
-                misses = [descent.scalar(step.misses[goal]) for goal in step.having("pursued")]
+                if self._stage > AIMING_STAGE and not step.shares_misses:
+                    self._aim(step, descent.x, margins[0] / 2)
+                misses = [
+                    descent.scalar(step.misses[g]) - aims[g] / g.asked.scale for g in step.having("pursued")
+                ]
                 is_far = gives_up and done >= CLEAR_ROUNDS and max(misses, default=0) > CLEAR_MISS_GY
                 is_slow = abs(earlier - descent.value) < least_gain * abs(descent.value or 1.0)
                 if is_far or (step.is_met(score) and is_slow and done >= fewest) or self.task.is_out_of_time:
@@ -247,7 +249,8 @@ class Pursuit:
         for goal, earlier in self._tighter.items():
             if goal.tail or goal.metric.unit == "Gy":
                 over_gy = step.miss(goal, x) * goal.asked.scale + room * abs(goal.level)
-                self._tighter[goal] = min(max(earlier + AIMING * over_gy, 0.0), CLEAR_MISS_GY)
+                aim_gy = min(max(earlier + AIMING * over_gy, 0.0), CLEAR_MISS_GY)
+                self._tighter[goal] = aim_gy if goal.role == "held" or over_gy < CLEAR_MISS_GY else 0.0
 
 
 def open_fields(task: Task) -> Floats:

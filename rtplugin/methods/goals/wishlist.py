@@ -171,9 +171,15 @@ class Wishlist:
         """With all that is held, and the limits."""
         return self.pursuit.meets([*(each for own in self.held.values() for each in own), *goals])
 
+    def copied(self) -> "Wishlist":
+        """On which to try a closing solve."""
+        other = copy(self)
+        other.pursuit, other.weights, other.blockers = copy(self.pursuit), {**self.weights}, {**self.blockers}
+        return other
+
     def keeps_all(self, task: Task) -> bool:
-        """Whether every goal that was met still is, on that task's dose."""
-        kept = [goal for goal in self.held if goal not in self.missed]
+        """Whether every goal that was met keeps the bound that it is held at, on that task's dose."""
+        kept = [each for goal, own in self.held.items() if goal not in self.missed for each in own]
         return all(task.on_model(goal).is_met(self.pursuit.x) for goal in kept)
 
     def _solve(self, rank: Sequence[Goal]) -> None:

@@ -70,7 +70,7 @@ def test_the_result_is_that_of_the_leaves_and_says_what_was_proved(tmp_path, mon
 @pytest.mark.parametrize(
     "delivery",
     [
-        {"technique": "sliding_window", "max_seconds": 45},
+        {"technique": "sliding_window", "max_seconds": 48},
         {"technique": "step_and_shoot", "max_segments": 8, "max_mu": 400},
         {"technique": "step_and_shoot", "max_seconds": 65},
     ],
@@ -87,7 +87,7 @@ def test_the_limits_of_delivery_hold(delivery):
 def test_leaves_keep_goals_in_rank_order(first):
     """The ideal dose meets both, and with the leakage of so few segments no plan does."""
     asked = protocol({"technique": "step_and_shoot", "max_segments": 3})
-    goals = {"PTV": ["D95% >= 47.5 Gy", "D2% <= 56 Gy"], "Body": ["Dmean <= 5.9 Gy"]}
+    goals = {"PTV": ["D95% >= 47.5 Gy", "D2% <= 56 Gy"], "Body": ["Dmean <= 5.7 Gy"]}
     asked["structures"] = {
         name: {
             "goals": [

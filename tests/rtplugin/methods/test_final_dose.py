@@ -7,9 +7,11 @@ import pytest
 
 import rtplugin
 from rtplugin.methods import correction
+from rtplugin.methods.task import Task
 from rtplugin.report.method_sections import blockers_section
 from rtplugin_converters.case import Structure
 from rtplugin_converters.geometry import Mask
+from tests.end_to_end.command import DICOM
 from tests.rtplugin.delivery.linac import GRID, phantom
 
 BEAMS = {"gantry": [10, 80, 130, 200, 250], "beamlet_mm": 10, "grid_mm": 8, "position": "HFS"}
@@ -69,3 +71,24 @@ def test_an_index_that_holds_a_goal_back_is_not_called_a_limit():
     plan = planned({"PTV": {"goals": [*GOALS["goals"], "R50% <= 2"]}, "Body": {"goals": "Dmean <= 1 Gy"}})
     ranks = {row[1].text.split(", as ")[0]: row[2].text for row in blockers_section(plan).blocks[0].rows}
     assert ranks["PTV R50% <= 2"] == "index"
+
+
+@pytest.mark.parametrize("cord_gy", [30, 38])
+def test_a_time_limit_at_the_closing_solve_leaves_the_plan_of_the_search(cord_gy, monkeypatch):
+    solve = Task.solve
+
+    def late(task, problem, tolerance=None):
+        task.log.started -= 1e6
+        return solve(task, problem, tolerance)
+
+    monkeypatch.setattr(Task, "solve", late)
+    asked = {
+        "fractions": 25,
+        "beams": {"gantry": [0, 72, 144, 216, 288], "beamlet_mm": 10, "grid_mm": 8},
+        "structures": {
+            "PTV": {"goals": ["D95% >= 48 Gy", "D2% <= 55 Gy"]},
+            "SpinalCord": {"limits": f"Dmax <= {cord_gy} Gy"},
+        },
+    }
+    plan = rtplugin.optimize(rtplugin.load_case(DICOM), asked, time_limit=1000, threads=1)
+    assert plan.status == "time_limit" and plan.limits[0].met and plan.goals[0].value > 47.8
