@@ -28,7 +28,6 @@ STIFFNESS = 60.0  # of the penalty on a voxel, as a multiple of a typical voxel'
 SUM_STIFFNESS = 10.0  # of the penalty on a sum, as a multiple of the curvature along its gradient
 DOUBLING = 0.02  # of its size: a limit that is broken by this much at least doubles its multiplier
 MOST_GROWTH = 2.0  # of a rounded limit's multiplier in a round, as a multiple of itself
-SCALAR_GIVE = 1.0  # of its size: how far its cost pushes a scalar beyond a limit on scalars alone
 
 
 class Descent:
@@ -120,9 +119,10 @@ class Descent:
             squares, gradients = self._diagonal(whole, curvature), whole.expand(self.point, first=1).gradients
             in_x, in_scalars = np.hsplit(gradients, [whole.columns])
             give = in_x[1:] ** 2 @ (1 / np.where((squares > 0) & (self.x > 0), squares, np.inf))
+            # A limit on scalars alone lets a cost push one beyond it by its size.
             push = np.max(np.abs(in_scalars[0]) / self.sizes.variables[whole.columns :], initial=0)
             self.sum_stiffness = np.maximum(
-                np.where(give > 0, SUM_STIFFNESS / give, 0), push / SCALAR_GIVE * in_scalars[1:].any(axis=1)
+                np.where(give > 0, SUM_STIFFNESS / give, 0), push * in_scalars[1:].any(axis=1)
             )
         self._least_stiffness = self.row_stiffness, self.sum_stiffness
         self._follow_multipliers()
