@@ -35,10 +35,12 @@ def timed(program: list[str], work: str, case: Path, limit: float) -> tuple[floa
         (path := Path(folder, "protocol.toml")).write_text(protocol)
         arguments, started = [command, str(case.resolve()), "-p", str(path), "-o", "out"], perf_counter()
         try:
-            said = subprocess.check_output([*program, *arguments], cwd=folder, text=True, timeout=limit)
+            said = subprocess.check_output(
+                [*program, *arguments], stderr=subprocess.STDOUT, cwd=folder, text=True, timeout=limit
+            )
         except subprocess.TimeoutExpired:
             return math.inf, f"stopped at {limit:g} s"
-        return perf_counter() - started, re.findall(r"Goals met: .*|\d+ plans in .*", said)[-1]
+        return perf_counter() - started, re.findall(r"Goals met: \d+ of \d+|\d+ plans in .*", said)[-1]
 
 
 def main(
